@@ -123,6 +123,21 @@ spec:
                     type: string
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                  epics:
+                    description: Settings for the protocols ca and pva.
+                    type: object
+                    properties:
+                      mask:
+                        description: The events to subscribe to. By default archive and alarm for a record's value,
+                          and all three for other fields.
+                        type: array
+                        items:
+                          type: string
+                          enum:
+                          - value
+                          - archive
+                          - alarm
+                        maxItems: 3
                   mqtt:
                     description: Settings for the protocol mqtt.
                     type: object
@@ -178,6 +193,17 @@ spec:
                         - us
                         - ns
                         default: auto
+                      timeZone:
+                        description: The zone of a time that is written without an offset, such as Europe/Berlin
+                          or -07:00.
+                        type: string
+                        maxLength: 100
+                        default: UTC
+                      trustBroker:
+                        description: Count the time in which no worker was connected as covered, if the broker still
+                          has the session.
+                        type: boolean
+                        default: false
                       sessionExpiry:
                         description: How long a v5 broker keeps messages while no worker is connected. By default
                           1d.
@@ -365,6 +391,40 @@ spec:
                     description: Take the user tag of the pvAccess timestamp.
                     type: boolean
                     default: false
+              audit:
+                description: How quiet channels are checked.
+                type: object
+                default: {}
+                properties:
+                  enabled:
+                    description: Whether quiet channels are read, to check that their subscriptions still work.
+                    type: boolean
+                    default: true
+                  period:
+                    description: How long a channel may be quiet before it is read. By default 30s.
+                    x-kubernetes-int-or-string: true
+                    pattern: ^([0-9]{1,18}(\.[0-9]{1,18})?|(([0-9]{1,18}(\.[0-9]{1,18})?)(ms|s|m|h|d|w|y))+)$
+                    minimum: 1
+                    allOf:
+                    - pattern: '[1-9]'
+                    maximum: 6307200000
+                    default: 30
+                  maxRate:
+                    description: The most reads a second that one worker asks of one server.
+                    type: integer
+                    maximum: 100000
+                    minimum: 1
+                    default: 100
+              maxSkew:
+                description: How far the source's clock may be off before samples are filed under their arrival.
+                  By default 5s.
+                x-kubernetes-int-or-string: true
+                pattern: ^([0-9]{1,18}(\.[0-9]{1,18})?|(([0-9]{1,18}(\.[0-9]{1,18})?)(ms|s|m|h|d|w|y))+)$
+                minimum: 1
+                allOf:
+                - pattern: '[1-9]'
+                maximum: 6307200000
+                default: 5
               channels:
                 description: The channels' names at the source. If two Subscriptions name a channel, the older one
                   holds it.

@@ -44,6 +44,13 @@ class Cause(StrEnum):
     MOVED = "moved"
     # The archive found that some of a session's batches were unreadable or no longer to be had.
     BATCH_LOST = "batch lost"
+    # The connection stood, but the server had stopped sending the channel's changes.
+    SILENT = "subscription failed"
+    # The server may have kept and delivered everything, but its protocol has no way to show that.
+    UNVERIFIED = "unverified"
+    # The last two are the archive's own: the time was recorded, and its samples are gone.
+    EXPIRED = "expired"
+    DATA_LOST = "data lost"
 
 
 class BadBatch(ValueError):

@@ -43,7 +43,7 @@ class Flag(IntFlag):
 
     # The current value, which a source repeats on connecting. Unless RETIMED, `other_time` is when it arrived.
     INITIAL = 1
-    # The source's time was missing, absurd or frozen. `time` is the arrival, and `other_time` the source's.
+    # The source's time could not be believed. `time` is the arrival, and `other_time` the source's.
     RETIMED = 2
     OUT_OF_ORDER = 4
     TYPE_CHANGED = 8

@@ -276,6 +276,26 @@ class Holding(_message.Message):
 
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class RemarksEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.str
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.str = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     CHANNELS_FIELD_NUMBER: _builtins.int
     RECIPE_FIELD_NUMBER: _builtins.int
     THROTTLED_FIELD_NUMBER: _builtins.int
@@ -283,6 +303,8 @@ class Holding(_message.Message):
     REASON_FIELD_NUMBER: _builtins.int
     UPDATES_FIELD_NUMBER: _builtins.int
     BYTES_FIELD_NUMBER: _builtins.int
+    ORIGIN_FIELD_NUMBER: _builtins.int
+    REMARKS_FIELD_NUMBER: _builtins.int
     recipe: _builtins.str
     throttled: _builtins.bool
     state: Global___HoldState.ValueType
@@ -290,8 +312,14 @@ class Holding(_message.Message):
     updates: _builtins.float
     """Per second and channel, rounded. Negative until measured."""
     bytes: _builtins.float
+    origin: _builtins.str
+    """The server, and if need be the node, that the names have led to. Empty if the source does not say."""
     @_builtins.property
     def channels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def remarks(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
+        """By gapless_common.remarks.Topic."""
+
     def __init__(
         self,
         *,
@@ -302,10 +330,12 @@ class Holding(_message.Message):
         reason: _builtins.str = ...,
         updates: _builtins.float = ...,
         bytes: _builtins.float = ...,
+        origin: _builtins.str = ...,
+        remarks: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "channels", b"channels", "reason", b"reason", "recipe", b"recipe", "state", b"state", "throttled", b"throttled", "updates", b"updates"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["bytes", b"bytes", "channels", b"channels", "origin", b"origin", "reason", b"reason", "recipe", b"recipe", "remarks", b"remarks", "state", b"state", "throttled", b"throttled", "updates", b"updates"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -406,12 +436,15 @@ class Start(_message.Message):
     RECIPE_JSON_FIELD_NUMBER: _builtins.int
     THROTTLED_FIELD_NUMBER: _builtins.int
     TRACEPARENT_FIELD_NUMBER: _builtins.int
+    ORIGIN_FIELD_NUMBER: _builtins.int
     recipe: _builtins.str
     recipe_json: _builtins.str
     """A gapless_common.resources.subscription.Recipe."""
     throttled: _builtins.bool
     traceparent: _builtins.str
     """The W3C trace context of the change that this is part of, if that is traced."""
+    origin: _builtins.str
+    """What an earlier holder reported as the channels' origin. This one keeps to it if it can."""
     @_builtins.property
     def channels(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
@@ -422,10 +455,11 @@ class Start(_message.Message):
         recipe_json: _builtins.str = ...,
         throttled: _builtins.bool = ...,
         traceparent: _builtins.str = ...,
+        origin: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["channels", b"channels", "recipe", b"recipe", "recipe_json", b"recipe_json", "throttled", b"throttled", "traceparent", b"traceparent"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["channels", b"channels", "origin", b"origin", "recipe", b"recipe", "recipe_json", b"recipe_json", "throttled", b"throttled", "traceparent", b"traceparent"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -50,6 +50,7 @@ class Batcher:
             log.warning("the clock was set back by %.0f s", (readings.watermark_ns - now_ns) / 1e9)
             readings.watermark_ns = now_ns - MARGIN_NS
         self._holds.poll()
+        readings.audit()
         readings.pipeline.meter.tick(self._clock.now())
         samples = readings.pipeline.take()
         callbacks, readings.callbacks = readings.callbacks, []

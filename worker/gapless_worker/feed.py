@@ -31,6 +31,7 @@ class Feed:
     def __post_init__(self) -> None:
         self.resumable = self.factory.is_resumable(self.spec.protocol)
         self.addresses: dict[int, str] = {}
+        self._origins: dict[int, str] = {}
         self._source: Source | None = None
         self._failure = ""
         self._retry_at: float | None = None
@@ -44,6 +45,20 @@ class Feed:
         else:
             self._start()
 
+    def keep_to(self, origins: dict[int, str]) -> None:
+        """For channels that have been added, or are about to be."""
+        if origins:
+            self._origins.update(origins)
+            self._call(lambda source: source.keep_to(origins))
+
+    def audit(self, handles: list[int], doubted: bool) -> None:
+        self._call(lambda source: source.audit(handles, doubted=doubted))
+
+    def renew(self, handle: int, origin: str) -> None:
+        self._call(lambda source: source.remove([handle], for_good=False))
+        self.keep_to({handle: origin} if origin else {})
+        self._call(lambda source: source.add({handle: self.addresses[handle]}))
+
     def quiesce(self, handles: list[int]) -> None:
         self._call(lambda source: source.quiesce(handles))
 
@@ -55,6 +70,7 @@ class Feed:
     def remove(self, handles: list[int], for_good: bool) -> None:
         for handle in handles:
             del self.addresses[handle]
+            self._origins.pop(handle, None)
         self._call(lambda source: source.remove(handles, for_good=for_good))
         if not self.addresses:
             self._close()
@@ -72,6 +88,7 @@ class Feed:
             self._source = self.factory.open(self.spec, self.sink)
         except Exception as error:
             self._fail(str(error) if isinstance(error, ValueError) else self._blame(error))
+        self.keep_to(dict(self._origins))
         self._call(lambda source: source.add(dict(self.addresses)))
 
     def _call(self, action: Callable[[Source], None]) -> None:

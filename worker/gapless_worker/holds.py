@@ -43,7 +43,9 @@ class Holds:
         # Called once the batch that is being gathered has been stored, or given up on.
         self.after_batch: list[Callable[[], None]] = []
 
-    def start(self, names: Iterable[str], recipe_id: str, recipe: Recipe | None, throttled: bool) -> None:
+    def start(
+        self, names: Iterable[str], recipe_id: str, recipe: Recipe | None, throttled: bool, origin: str = ""
+    ) -> None:
         """`recipe` is None if this release cannot read it. The channels then go on as they were, and are DOWN."""
         kept, fresh = [], []
         for name in names:
@@ -64,7 +66,10 @@ class Holds:
             feed = self._feed(recipe)
             for reading in self._readings.open(fresh, feed, recipe, throttled):
                 self.by_name[reading.name].reading = reading
-        self._advance([*(reading.name for reading in kept), *fresh])
+        names = [*(reading.name for reading in kept), *fresh]
+        if origin:
+            self._keep_to(names, origin)
+        self._advance(names)
 
     def stop(self, names: Iterable[str], cause: Cause, *, if_down: bool = False) -> None:
         readings: list[Reading] = []
@@ -120,6 +125,16 @@ class Holds:
         self.changed[name] = None
         return hold
 
+    def _keep_to(self, names: list[str], origin: str) -> None:
+        started: defaultdict[Feed, dict[int, str]] = defaultdict(dict)
+        for name in names:
+            if (reading := self.by_name[name].reading) and reading.wanted_origin != origin:
+                reading.wanted_origin = origin
+                if reading.handle in reading.feed.addresses:
+                    started[reading.feed][reading.handle] = origin
+        for feed, origins in started.items():
+            feed.keep_to(origins)
+
     def _feed(self, recipe: Recipe) -> Feed:
         key = recipe.source.model_dump_json()
         return self._feeds.setdefault(key, Feed(recipe.source, self._readings, self._factory))
@@ -127,7 +142,7 @@ class Holds:
     def _advance(self, names: list[str]) -> None:
         """Start the readings that may start, and retire those that they replace."""
         replaced = []
-        starting: defaultdict[Feed, dict[int, str]] = defaultdict(dict)
+        starting: defaultdict[Feed, list[Reading]] = defaultdict(list)
         for name in names:
             hold = self.by_name[name]
             if (reading := hold.reading) is None:
@@ -135,9 +150,10 @@ class Holds:
             replaced += [old for old in hold.older if reading.connected or not old.connected or old.feed.resumable]
             feed = reading.feed
             if reading.handle not in feed.addresses and not any(old.feed.resumable for old in hold.older):
-                starting[feed][reading.handle] = name.removeprefix(feed.spec.prefix)
-        for feed, addresses in starting.items():
-            feed.add(addresses)
+                starting[feed].append(reading)
+        for feed, readings in starting.items():
+            feed.keep_to({reading.handle: reading.wanted_origin for reading in readings if reading.wanted_origin})
+            feed.add({reading.handle: reading.name.removeprefix(feed.spec.prefix) for reading in readings})
         self._retire(replaced, Cause.MOVED)
 
     def _retire(self, readings: list[Reading], cause: Cause) -> None:

@@ -101,7 +101,8 @@ class Link:
         self._holds.poll()
         for start in command.starts:
             self.on_start(start)
-            self._holds.start(start.channels, start.recipe, read_recipe(start.recipe_json), start.throttled)
+            recipe = read_recipe(start.recipe_json)
+            self._holds.start(start.channels, start.recipe, recipe, start.throttled, start.origin)
         for stop in command.stops:
             cause = Cause(stop.cause) if stop.cause in set(Cause) else Cause.STOPPED
             self._holds.stop(stop.channels, cause, if_down=stop.if_down)

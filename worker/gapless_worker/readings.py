@@ -4,14 +4,16 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from gapless_common.batch import Cause
 from gapless_common.metadata import Metadata
+from gapless_common.remarks import Topic
 from gapless_common.resources.subscription import Recipe
-from gapless_common.samples import Samples
+from gapless_common.samples import Flag, Samples
+from gapless_worker.audit import Auditor
 from gapless_worker.clock import Clock
 from gapless_worker.coverage import MARGIN_NS, Coverage
 from gapless_worker.feed import Feed
@@ -21,6 +23,7 @@ from gapless_worker.source import Update
 # A batch is cut early at this size.
 BATCH_BYTES = 4 * 2**20
 _REASON_CHARACTERS = 500
+_FOUND_SILENT = "A read found a value that the server had not sent, so the subscription was made again."
 
 
 @dataclass(eq=False, slots=True)
@@ -37,6 +40,10 @@ class Reading:
     reason: str = ""
     covering: bool = False
     metadata: Metadata | None = None
+    # What the name has led to, and what the Master asks that it should lead to.
+    origin: str = ""
+    wanted_origin: str = ""
+    remarks: dict[Topic, str] = field(default_factory=dict)
     # A wildcard's matches by address, and a match's wildcard.
     children: dict[str, Reading] | None = None
     parent: Reading | None = None
@@ -52,6 +59,7 @@ class Readings:
         self._clock = clock
         self.pipeline = Pipeline(validates)
         self.coverage = Coverage()
+        self.auditor = Auditor(clock, self.pipeline.last)
         self._by_handle: dict[int, Reading] = {}
         self._free: list[int] = []
         # Those of which the Master should hear. Whoever reports them empties it.
@@ -74,6 +82,8 @@ class Readings:
         handles = [reading.handle for reading in readings]
         self.pipeline.open(handles, names, keep_repeats=feed.resumable)
         self.pipeline.configure(handles, recipe, throttled)
+        self.auditor.open(handles, feed)
+        self.auditor.configure(handles, recipe.audit)
         return readings
 
     def configure(self, readings: list[Reading], recipe: Recipe, throttled: bool) -> None:
@@ -82,6 +92,7 @@ class Readings:
         for reading in members:
             reading.recipe, reading.throttled = recipe, throttled
         self.pipeline.configure([reading.handle for reading in members], recipe, throttled)
+        self.auditor.configure([reading.handle for reading in members], recipe.audit)
 
     def close(self, readings: list[Reading], cause: Cause) -> None:
         self.treat()
@@ -90,6 +101,7 @@ class Readings:
         self.coverage.explain([reading.name for reading in members if not reading.covering], time_ns, cause)
         self._uncover(members, time_ns, cause)
         self.pipeline.close([reading.handle for reading in members])
+        self.auditor.close([reading.handle for reading in members])
         for reading in members:
             del self._by_handle[reading.handle]
             self._free.append(reading.handle)
@@ -103,6 +115,17 @@ class Readings:
         self._cover(news, self._clock.now_ns())
         self._note(news)
 
+    def audit(self) -> None:
+        """Act on the answers that have come, and ask the next questions. Call it after `treat`."""
+        for handle, since_ns, update in self.auditor.judge():
+            reading = self._by_handle[handle]
+            self._uncover([reading], since_ns, Cause.SILENT)
+            self.deliver_one(handle, update._replace(flags=update.flags | Flag.INITIAL))
+            self.remark([handle], Topic.AUDIT, _FOUND_SILENT)
+            self.disconnected([handle], "its subscription had failed, and is being made again")
+            reading.feed.renew(handle, reading.wanted_origin or reading.origin)
+        self.auditor.ask()
+
     def connected(self, handles: Sequence[int], *, resumed: bool = False) -> None:
         readings = [reading for reading in _families(self._known(handles)) if not reading.connected]
         for reading in readings:
@@ -113,8 +136,7 @@ class Readings:
         self._note(readings)
 
     def disconnected(self, handles: Sequence[int], reason: str, since_ns: int | None = None) -> None:
-        # It may quote a server, and must be fit for protobuf and PostgreSQL.
-        reason = reason[:_REASON_CHARACTERS].encode(errors="replace").decode().replace("\0", " ") or "disconnected"
+        reason = _fit(reason) or "disconnected"
         readings = [reading for reading in _families(self._known(handles)) if reading.reason != reason]
         for reading in readings:
             reading.connected, reading.reason = False, reason
@@ -122,12 +144,33 @@ class Readings:
         self._uncover(readings, (since_ns or self._clock.now_ns()) - MARGIN_NS, Cause.DISCONNECTED)
         self._note(readings)
 
-    def lagged(self, handles: Sequence[int], from_ns: int, to_ns: int) -> None:
+    def lagged(self, handles: Sequence[int], from_ns: int, to_ns: int, cause: Cause = Cause.LAGGED) -> None:
         readings = [reading for reading in _families(self._known(handles)) if reading.covering]
         for reading in readings:
             reading.resumed = False
-        self._uncover(readings, from_ns, Cause.LAGGED)
+        self._uncover(readings, from_ns, cause)
         self._cover(readings, to_ns)
+
+    def heard_ns(self, handle: int) -> int:
+        return max(self.pipeline.heard_ns(handle), self.auditor.covered_since_ns(handle))
+
+    def audited(self, handle: int, update: Update, *, deadband: float = 0.0, delay: float = 0.0) -> None:
+        self.auditor.answer(handle, update, deadband, delay)
+
+    def served_by(self, handles: Sequence[int], origin: str) -> None:
+        origin = _fit(origin)
+        readings = [reading for reading in self._known(handles) if reading.origin != origin]
+        for reading in readings:
+            reading.origin = origin
+        self.auditor.serve([reading.handle for reading in readings], origin.partition(" ")[0])
+        self._note(readings)
+
+    def remark(self, handles: Sequence[int], topic: Topic, text: str) -> None:
+        text = _fit(text)
+        readings = [reading for reading in self._known(handles) if reading.remarks.get(topic, "") != text]
+        for reading in readings:
+            reading.remarks = {t: said for t, said in (reading.remarks | {topic: text}).items() if said}
+        self._note(readings)
 
     def describe(self, handle: int, metadata: Metadata) -> None:
         if (reading := self._by_handle.get(handle)) and reading.metadata is not metadata:
@@ -179,13 +222,20 @@ class Readings:
         readings = [r for r in readings if r.connected and not r.covering and r.handle not in dropping]
         for reading in readings:
             reading.covering = True
+        self.auditor.cover([reading.handle for reading in readings], time_ns)
         self.coverage.open([reading.name for reading in readings], time_ns, resumed, confirms)
 
     def _uncover(self, readings: list[Reading], time_ns: int, cause: Cause) -> None:
         readings = [reading for reading in readings if reading.covering]
         for reading in readings:
             reading.covering = False
+        self.auditor.uncover([reading.handle for reading in readings])
         self.coverage.close([reading.name for reading in readings], time_ns, cause)
+
+
+def _fit(text: str) -> str:
+    """It may quote a server, and must be fit for protobuf and PostgreSQL."""
+    return text[:_REASON_CHARACTERS].encode(errors="replace").decode().replace("\0", " ")
 
 
 def _families(readings: list[Reading]) -> list[Reading]:

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, NamedTuple, Protocol
 
+from gapless_common.batch import Cause
 from gapless_common.metadata import Metadata
+from gapless_common.remarks import Topic
 from gapless_common.resources.source import SourceSpec
 from gapless_common.samples import NO_EVENT, Samples, ValueType
 
@@ -23,8 +25,10 @@ class Update(NamedTuple):
     # The source's time. None if the protocol has none: the sample is then stamped on arrival, and not flagged.
     time_ns: int | None
     severity: int = 0
+    # A gapless_common.alarms.AlarmStatus, or from 256 up the protocol's own code.
     status: int = 0
-    # Flag.INITIAL, UNPARSED or REDELIVERED; or FILTERED, for what is polled. The worker sets the others.
+    # Flag.INITIAL, UNPARSED or REDELIVERED; FILTERED for what is polled; RETIMED for a time that is malformed or is not
+    # that of this value, which files the sample under its arrival. The worker sets the others.
     flags: int = 0
     # The protocol's own tag. It is stored if the Subscription asks for `userTag`.
     event: int = NO_EVENT
@@ -40,7 +44,8 @@ class Sink(Protocol):
     def connected(self, handles: Sequence[int], *, resumed: bool = False) -> None:
         """From now on every update will be delivered. Call it just before delivering the first.
 
-        `resumed`: the server also kept, and will deliver, all that was sent since the last holder left.
+        `resumed`: there is evidence that the server kept, and will deliver, all that was sent since the last holder
+        left. It erases the gap before. That a session still exists is no such evidence.
         """
 
     def disconnected(self, handles: Sequence[int], reason: str, since_ns: int | None = None) -> None:
@@ -49,8 +54,30 @@ class Sink(Protocol):
         `since_ns`: when the server was last known to be there, if the failure was noticed late.
         """
 
-    def lagged(self, handles: Sequence[int], from_ns: int, to_ns: int) -> None:
-        """Updates in this time may have been merged or dropped, though the channels stayed connected."""
+    def lagged(self, handles: Sequence[int], from_ns: int, to_ns: int, cause: Cause = Cause.LAGGED) -> None:
+        """Updates in this time may have been merged or dropped, though the channels stayed connected.
+
+        `cause`: SILENT if the server had stopped sending them, UNVERIFIED if nothing shows whether any were lost.
+        """
+
+    def heard_ns(self, handle: int) -> int:
+        """When the channel last delivered an update or connected. For a loss that has no better known beginning."""
+
+    def audited(self, handle: int, update: Update, *, deadband: float = 0.0, delay: float = 0.0) -> None:
+        """The answer to `Source.audit`: the present value, in the form in which it would be delivered.
+
+        `deadband`: how far a number may move without the server sending it. Infinite if any change may go unsent.
+        `delay`: for a server that samples, the most seconds that it takes to notice a change and send it.
+        """
+
+    def served_by(self, handles: Sequence[int], origin: str) -> None:
+        """What the names have led to: the server, and after a space whatever else tells one signal from another.
+
+        Later holders are given it through `Source.keep_to`. Audits are rate-limited for each server.
+        """
+
+    def remark(self, handles: Sequence[int], topic: Topic, text: str) -> None:
+        """A sentence for `gapless why`. It stands until the next on its topic. An empty one withdraws it."""
 
     def describe(self, handle: int, metadata: Metadata) -> None:
         """The channel's units, limits and labels. Repeating the same costs nothing."""
@@ -100,6 +127,21 @@ class Source(ABC):
         """Stop reading. The handles may be reused at once, so the sink must never hear of them again.
 
         `for_good`: no other worker takes over, so whatever the server keeps for these channels can go.
+        """
+
+    def keep_to(self, origins: Mapping[int, str]) -> None:  # noqa: B027
+        """The origins that other holders of these channels had. Called just before `add`, or at any time after it.
+
+        Where a name can lead to that origin and to another, the source takes that one, and changes over if it must.
+        """
+
+    def audit(self, handles: Sequence[int], *, doubted: bool) -> None:  # noqa: B027
+        """Read these quiet channels by another path than their subscription, and give each value to `Sink.audited`.
+
+        The read must change nothing on the server. One that fails needs no answer. If a value differs from the last
+        one delivered and no update follows, the channel is audited again as `doubted`. Only the deadband of that
+        answer counts, so it need not be looked up before. If it does not explain the difference, the worker declares
+        a gap, and removes and adds the channel.
         """
 
     def quiesce(self, handles: Sequence[int]) -> None:  # noqa: B027

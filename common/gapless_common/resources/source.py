@@ -10,6 +10,11 @@ from gapless_common.resources.quantities import Duration
 BUILT_IN = ("ca", "pva", "mqtt", "opcua", "tango")
 
 
+class EpicsOptions(Model):
+    mask: list[Literal["value", "archive", "alarm"]] = Field([], max_length=3)
+    """The events to subscribe to. By default archive and alarm for a record's value, and all three for other fields."""
+
+
 class MqttOptions(Model):
     version: Literal["v5", "v3.1.1"] = "v5"
     """The version of MQTT. With v3.1.1 the broker's limit on messages in flight also limits the rate."""
@@ -23,6 +28,10 @@ class MqttOptions(Model):
     """Where the time is in a JSON payload. Without it, a message is stamped on arrival."""
     time_unit: Literal["auto", "s", "ms", "us", "ns"] = "auto"
     """The unit of a time that is a number since 1970. auto goes by its size. ISO 8601 text is always understood."""
+    time_zone: str = Field("UTC", max_length=100)
+    """The zone of a time that is written without an offset, such as Europe/Berlin or -07:00."""
+    trust_broker: bool = False
+    """Count the time in which no worker was connected as covered, if the broker still has the session."""
     session_expiry: Duration = 86400
     """How long a v5 broker keeps messages while no worker is connected. By default 1d."""
     client_id_prefix: str = Field("gapless", max_length=100)
@@ -32,8 +41,8 @@ class MqttOptions(Model):
 
     @model_validator(mode="after")
     def _paths_are_in_json(self) -> Self:
-        if (self.value_path or self.time_path) and self.format not in ("auto", "json"):
-            raise ValueError("valuePath and timePath need the format json")
+        if (self.value_path or self.time_path) and self.format not in ("auto", "json", "number"):
+            raise ValueError("valuePath and timePath need the format json or number")
         return self
 
 
@@ -70,6 +79,8 @@ class SourceSpec(Model):
     """Put before each channel's name in the archive, to tell apart servers that use the same names."""
     secret: ResourceName | None = None
     """The Secret with credentials and certificates. On one machine, a folder of that name in the folder `secrets`."""
+    epics: EpicsOptions | None = None
+    """Settings for the protocols ca and pva."""
     mqtt: MqttOptions | None = None
     """Settings for the protocol mqtt."""
     opcua: OpcUaOptions | None = None
@@ -84,6 +95,8 @@ class SourceSpec(Model):
         for protocol in ("mqtt", "opcua", "tango"):
             if getattr(self, protocol) is not None and self.protocol != protocol:
                 raise ValueError(f"{protocol} is only for the protocol {protocol}")
+        if self.epics is not None and self.protocol not in ("ca", "pva"):
+            raise ValueError("epics is only for the protocols ca and pva")
         if self.options and self.protocol in BUILT_IN:
             raise ValueError("options is only for a plug-in")
         return self

@@ -93,6 +93,15 @@ class EventNumber(Model):
         return self
 
 
+class Audit(Model):
+    enabled: bool = True
+    """Whether quiet channels are read, to check that their subscriptions still work."""
+    period: Duration = 30
+    """How long a channel may be quiet before it is read. By default 30s."""
+    max_rate: int = Field(100, ge=1, le=100_000, strict=True)
+    """The most reads a second that one worker asks of one server."""
+
+
 class Recipe(Model):
     """All that a worker needs to know in order to hold a channel, but for its name."""
 
@@ -104,6 +113,10 @@ class Recipe(Model):
     """Limits that a channel must keep to."""
     event_number: EventNumber | None = None
     """Where a sample's event (pulse) number comes from."""
+    audit: Audit = Audit()
+    """How quiet channels are checked."""
+    max_skew: Duration = 5
+    """How far the source's clock may be off before samples are filed under their arrival. By default 5s."""
 
     @model_validator(mode="after")
     def _tags_come_from_pva(self) -> Self:

@@ -15,15 +15,15 @@ MOST_AHEAD_NS = 1800 * 10**9
 class Oddities:
     def __init__(self) -> None:
         # With the source's own time.
-        self._last = LastSamples()
+        self.last = LastSamples()
         self._kinds = np.zeros(0, np.uint16)
 
     def cover(self, size: int) -> None:
-        self._last.cover(size)
+        self.last.cover(size)
         self._kinds = grown(self._kinds, size)
 
     def forget(self, handles: Positions) -> None:
-        self._last.forget(handles)
+        self.last.forget(handles)
         self._kinds[handles] = 0
 
     def flag(self, runs: Runs, arrival: NDArray[np.int64], keep_repeats: Mask) -> Runs:
@@ -31,18 +31,19 @@ class Oddities:
         rows, time = runs.rows, np.ascontiguousarray(runs.rows["time"])
         kinds = self._kinds_of(runs)
         previous_kinds = runs.shifted(kinds, self._kinds)
-        previous_time = runs.shifted(time, self._last.rows["time"])
+        previous_time = runs.shifted(time, self.last.rows["time"])
         has_previous = previous_kinds != 0
         frozen = has_previous & (time == previous_time)
         repeated = frozen
         if frozen.any():
             is_new = keep_repeats[runs.handles] & (rows["flags"] & (Flag.INITIAL | Flag.REDELIVERED) == 0)
-            repeated = self._last.repeats(runs, frozen & ~is_new)
-        self._last.remember(runs, runs.ends)
+            repeated = self.last.repeats(runs, frozen & ~is_new)
+        self.last.remember(runs, runs.ends)
+        self.last.rows["other_time"][runs.channels] = arrival[runs.ends]
         self._kinds[runs.channels] = kinds[runs.ends]
 
         horizon = arrival + MOST_AHEAD_NS
-        unusable = frozen | (time < EARLIEST_NS) | (time > horizon)
+        unusable = frozen | (time < EARLIEST_NS) | (time > horizon) | (rows["flags"] & Flag.RETIMED != 0)
         backwards = has_previous & ~unusable & (time < previous_time) & (previous_time <= horizon)
         rows["flags"][backwards] |= np.uint16(Flag.OUT_OF_ORDER)
         rows["flags"][has_previous & (kinds != previous_kinds)] |= np.uint16(Flag.TYPE_CHANGED)

@@ -24,6 +24,8 @@ class Pipeline:
     def __init__(self, validates: bool) -> None:
         self.meter = Meter(validates)
         self._oddities = Oddities()
+        # Each channel's last sample before transforms. Its `time` is the source's, and its `other_time` the arrival.
+        self.last = self._oddities.last
         self._steps: list[Step] = []
         # By handle. A key of 0 is a handle that is not in use.
         self._keys = np.zeros(0, np.uint64)
@@ -126,6 +128,11 @@ class Pipeline:
             if len(part):
                 part.rows["channel"] = self._keys[part.handles]
                 self._ready.append(part.samples)
+
+    def heard_ns(self, handle: int) -> int:
+        """When the channel's last treated sample arrived. One that waits has come later, so this errs early."""
+        row = self.last.rows[handle]
+        return int(row["other_time"]) if row["type"] else 0
 
     def take(self) -> Samples:
         """All that has been treated, with keys in place of handles."""

@@ -4,11 +4,20 @@ import itertools
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from gapless_common.batch import Cause
 from gapless_common.metadata import Metadata
+from gapless_common.remarks import Topic
 from gapless_common.samples import Samples, ValueType
 from gapless_common.values import decode_value, encode_value, python_values
 from gapless_worker.source import Update
+
+
+class Audited(NamedTuple):
+    update: Update
+    deadband: float
+    delay: float
 
 
 @dataclass
@@ -28,6 +37,12 @@ class Recording:
     # Values are as a reader would get them back, and `type` is always set.
     updates: list[Update] = field(default_factory=list)
     lags: list[tuple[int, int]] = field(default_factory=list)
+    # One for each of `lags`.
+    lag_causes: list[Cause] = field(default_factory=list)
+    heard_ns: int = 0
+    audits: list[Audited] = field(default_factory=list)
+    origin: str = ""
+    remarks: dict[Topic, str] = field(default_factory=dict)
 
     @property
     def values(self) -> list[object]:
@@ -68,7 +83,7 @@ class Recorder:
 
     def connected(self, handles: Sequence[int], *, resumed: bool = False) -> None:
         for channel in self._with_children(handles):
-            channel.connected, channel.reason = True, ""
+            channel.connected, channel.reason, channel.heard_ns = True, "", time.time_ns()
             channel.resumed.append(resumed)
 
     def disconnected(self, handles: Sequence[int], reason: str, since_ns: int | None = None) -> None:
@@ -81,11 +96,27 @@ class Recorder:
                 channel.since_ns = since_ns
             channel.connected, channel.reason = False, reason
 
-    def lagged(self, handles: Sequence[int], from_ns: int, to_ns: int) -> None:
+    def lagged(self, handles: Sequence[int], from_ns: int, to_ns: int, cause: Cause = Cause.LAGGED) -> None:
         if from_ns > to_ns:
             self.faults.append("a lag ends before it begins")
         for channel in self._with_children(handles):
             channel.lags.append((from_ns, to_ns))
+            channel.lag_causes.append(cause)
+
+    def heard_ns(self, handle: int) -> int:
+        return self._channel(handle).heard_ns
+
+    def audited(self, handle: int, update: Update, *, deadband: float = 0.0, delay: float = 0.0) -> None:
+        if read := self._as_read(handle, update):
+            self._channel(handle).audits.append(Audited(read, deadband, delay))
+
+    def served_by(self, handles: Sequence[int], origin: str) -> None:
+        for handle in handles:
+            self._channel(handle).origin = origin
+
+    def remark(self, handles: Sequence[int], topic: Topic, text: str) -> None:
+        for channel in map(self._channel, handles):
+            channel.remarks = {t: said for t, said in (channel.remarks | {topic: text}).items() if said}
 
     def describe(self, handle: int, metadata: Metadata) -> None:
         self._channel(handle).metadata = metadata
@@ -99,12 +130,8 @@ class Recorder:
             self._record(handle, Update(value, time_ns, severity, status, flags, event, ValueType(type_)))
 
     def deliver_one(self, handle: int, update: Update) -> None:
-        try:
-            type_, stored = encode_value(update.value)
-        except TypeError as error:
-            self.faults.append(f"{self._channel(handle).address}: {error}")
-            return
-        self._record(handle, update._replace(value=decode_value(type_, stored), type=update.type or type_))
+        if read := self._as_read(handle, update):
+            self._record(handle, read)
 
     def child(self, handle: int, address: str) -> int:
         if (handle, address) not in self._children:
@@ -115,11 +142,20 @@ class Recorder:
     def when_stored(self, callback: Callable[[], None]) -> None:
         self._waiting.append(callback)
 
+    def _as_read(self, handle: int, update: Update) -> Update | None:
+        try:
+            type_, stored = encode_value(update.value)
+        except TypeError as error:
+            self.faults.append(f"{self._channel(handle).address}: {error}")
+            return None
+        return update._replace(value=decode_value(type_, stored), type=update.type or type_)
+
     def _record(self, handle: int, update: Update) -> None:
         channel = self._channel(handle)
         if not channel.connected:
             self.faults.append(f"{channel.address}: an update while it is not connected")
         channel.updates.append(update)
+        channel.heard_ns = time.time_ns()
 
     def _channel(self, handle: int) -> Recording:
         if handle not in self.channels:
