@@ -22,10 +22,15 @@ class Puppet(Source):
         self.rig = rig
 
     def add(self, addresses):
+        self.rig.added += addresses.values()
         self.rig.handles.update({address: handle for handle, address in addresses.items()})
 
     def remove(self, handles, *, for_good):
         self.rig.handles = {name: handle for name, handle in self.rig.handles.items() if handle not in handles}
+
+    def audit(self, handles, *, doubted):
+        seconds = (self.rig.time_ns - T0) / SECOND
+        self.rig.audits += [(seconds, name, doubted) for name, handle in self.rig.handles.items() if handle in handles]
 
     def has_caught_up(self, handle):
         return self.rig.caught_up
@@ -47,6 +52,7 @@ class Rig:
         self.holds = Holds(clock, self.sink, self)
         self.batcher = Batcher("session", "worker", clock, self.sink, self.holds)
         self.handles, self.batches, self.fault, self.caught_up = {}, [], None, True
+        self.added, self.audits = [], []
 
     def open(self, spec, sink):
         return Puppet(SourceContext(spec, sink), self)

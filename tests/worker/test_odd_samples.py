@@ -37,10 +37,12 @@ def test_a_frozen_clock_loses_no_change_and_keeps_the_order(rig):
     assert [sample.time for sample in stored] == sorted({sample.time for sample in stored})
 
 
-def test_a_clock_that_steps_back_is_flagged_once(rig):
+def test_a_clock_that_steps_back_is_flagged_once_and_keeps_the_order(rig):
     for value, second in enumerate([-3, -2, -50, -49]):
         rig.send("x", value, T0 + second * SECOND)
-    assert [sample.flags for sample in rig.stored("x")] == [0, 0, Flag.OUT_OF_ORDER, 0]
+    stored = rig.stored("x")
+    assert [sample.flags for sample in stored] == [0, 0, Flag.OUT_OF_ORDER | Flag.RETIMED, Flag.RETIMED]
+    assert [sample.value for sample in sorted(stored, key=lambda sample: sample.time)] == [0, 1, 2, 3]
 
 
 def test_a_changed_type_is_flagged_across_batches(rig):

@@ -25,6 +25,7 @@ from gapless_worker.factory import InstalledSources
 from gapless_worker.holds import Holds
 from gapless_worker.link import Link, read_recipe
 from gapless_worker.metrics import WorkerMetrics
+from gapless_worker.pauses import PauseWatch, Pulse
 from gapless_worker.readings import Readings
 from gapless_worker.settings import WorkerSettings
 from gapless_worker.traces import Traces
@@ -43,6 +44,8 @@ class Acquisition:
         self._readings = Readings(clock, validates=settings.role == Role.VALIDATE)
         self._holds = Holds(clock, self._readings, self._sources)
         self._batcher = Batcher(session, settings.name, clock, self._readings, self._holds)
+        self._pulse = Pulse()
+        self._batcher.check_pause = PauseWatch(clock, self._pulse).check
         self._outbox = Outbox(session, Spool(settings.spool_dir / session, settings.spool_size), settings.memory_size)
         self._courier = Courier(self._outbox, settings.spool_dir, settings.redis_urls)
         hello = Hello(session=session, name=settings.name, pool=settings.pool, role=settings.role, node=settings.node)
@@ -56,7 +59,9 @@ class Acquisition:
         self._deadline: float | None = None
         self._interrupted = False
         self._traces = Traces(self._holds, settings.trace_batch_every)
-        self._metrics = WorkerMetrics(settings, self._holds, self._link, self._outbox, self._courier)
+        self._metrics = WorkerMetrics(
+            settings, self._readings.auditor, self._holds, self._link, self._outbox, self._courier
+        )
         self._link.on_start, self._batcher.on_batch = self._traces.follow_start, self._observe
         process.metrics.add(self._metrics.gauges)
 
@@ -75,6 +80,7 @@ class Acquisition:
             await asyncio.wait([connection], timeout=1)
             connection.cancel()
             courier.cancel()
+        self._pulse.close()
         await self._outbox.close()
         await self._sources.closed(timeout=3)
 

@@ -38,6 +38,8 @@ class Batcher:
         self._sequence = 0
         self._counted = (clock.now(), 0, 0)
         self.statistics = Statistics()
+        # Whether the time since it was last called went unseen, and by how much the clock has been set.
+        self.check_pause: Callable[[], tuple[bool, int]] = lambda: (False, 0)
         # Sees each batch before it is framed, and returns what is to be called once it is stored.
         self.on_batch: Callable[[Batch, Samples], list[Callable[[], None]]] = lambda batch, samples: []
 
@@ -48,7 +50,15 @@ class Batcher:
         now_ns = self._clock.now_ns()
         if rewound := now_ns < readings.watermark_ns - STEP_NS:
             log.warning("the clock was set back by %.0f s", (readings.watermark_ns - now_ns) / 1e9)
-            readings.watermark_ns = now_ns - MARGIN_NS
+            readings.rewind(now_ns)
+        paused, step_ns = self.check_pause()
+        if paused:
+            log.warning(
+                "the machine was paused or its clock set forward, by %.0f s", (now_ns - readings.watermark_ns) / 1e9
+            )
+            now_ns = self._clock.now_ns()
+            readings.paused(now_ns)
+        readings.pipeline.times.note_cut(now_ns, step_ns)
         self._holds.poll()
         readings.audit()
         readings.pipeline.meter.tick(self._clock.now())

@@ -3,11 +3,13 @@
 import time
 
 from prometheus_client import Counter, Metric
+from prometheus_client.core import CounterMetricFamily
 
 from gapless_common.batch import Cause
 from gapless_common.samples import Samples
 from gapless_common.telemetry.metrics import gauge, gauge_by
 from gapless_protos.batch_pb2 import Batch
+from gapless_worker.audit import Auditor
 from gapless_worker.delivery.courier import Courier
 from gapless_worker.delivery.outbox import Outbox
 from gapless_worker.holds import Holds
@@ -16,7 +18,9 @@ from gapless_worker.settings import WorkerSettings
 
 
 class WorkerMetrics:
-    def __init__(self, settings: WorkerSettings, holds: Holds, link: Link, outbox: Outbox, courier: Courier) -> None:
+    def __init__(
+        self, settings: WorkerSettings, auditor: Auditor, holds: Holds, link: Link, outbox: Outbox, courier: Courier
+    ) -> None:
         self._settings, self._holds, self._link, self._outbox, self._courier = settings, holds, link, outbox, courier
         self._samples = Counter("gapless_worker_samples_total", "Samples put into batches.", registry=None)
         self._bytes = Counter("gapless_worker_batch_bytes_total", "The size of those batches.", registry=None)
@@ -24,8 +28,9 @@ class WorkerMetrics:
             "gapless_worker_coverage_ends_total", "Times that it ceased to cover a channel.", ["cause"], registry=None
         )
         # Prometheus sees no increase in a series that appears with its first count.
-        for cause in set(Cause) - {Cause.WORKER_LOST, Cause.BATCH_LOST}:
+        for cause in set(Cause) - {Cause.WORKER_LOST, Cause.BATCH_LOST, Cause.EXPIRED, Cause.DATA_LOST}:
             self._closes.labels(cause)
+        self._auditor = auditor
 
     def count(self, batch: Batch, samples: Samples) -> None:
         self._samples.inc(len(samples))
@@ -41,6 +46,10 @@ class WorkerMetrics:
         waited = time.monotonic() - outbox.entries[0].added if outbox.entries else 0
         return [
             *(family for counter in (self._samples, self._bytes, self._closes) for family in counter.collect()),
+            CounterMetricFamily("gapless_worker_audit_reads_total", "Reads of quiet channels.", self._auditor.reads),
+            CounterMetricFamily(
+                "gapless_worker_audit_failures_total", "Subscriptions that a read found silent.", self._auditor.failures
+            ),
             gauge_by(
                 "gapless_worker_info", "Its pool and role.", ["pool", "role"], {(settings.pool, settings.role): 1}
             ),

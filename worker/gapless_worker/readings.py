@@ -114,6 +114,28 @@ class Readings:
         self._uncover([r for r in news if r.handle in meter.dropping], self.watermark_ns, Cause.QUARANTINED)
         self._cover(news, self._clock.now_ns())
         self._note(news)
+        skews = self.pipeline.times.skews
+        remarks, skews.news = skews.news, {}
+        for handle, text in remarks.items():
+            self.remark([handle], Topic.CLOCK, text)
+
+    def paused(self, now_ns: int) -> None:
+        """Nothing was received since the watermark, and the servers may have dropped what they could not send."""
+        readings = [reading for reading in self._by_handle.values() if reading.covering]
+        self._uncover(readings, self.watermark_ns, Cause.LAGGED)
+        for reading in readings:
+            reading.resumed = False
+        self._cover([reading for reading in readings if reading.feed.resumable], now_ns)
+        # A server that merges updates keeps the newest.
+        self._cover(readings, now_ns, confirms=True)
+
+    def rewind(self, now_ns: int) -> None:
+        """The clock was set back, so coverage that began by it must begin again."""
+        self.watermark_ns = now_ns - MARGIN_NS
+        early = [r for r in self._by_handle.values() if r.covering and self.auditor.covered_since_ns(r.handle) > now_ns]
+        self._uncover(early, now_ns, Cause.LAGGED)
+        self._cover([reading for reading in early if reading.feed.resumable], now_ns)
+        self._cover(early, now_ns, confirms=True)
 
     def audit(self) -> None:
         """Act on the answers that have come, and ask the next questions. Call it after `treat`."""
@@ -130,7 +152,9 @@ class Readings:
         readings = [reading for reading in _families(self._known(handles)) if not reading.connected]
         for reading in readings:
             reading.connected, reading.resumed, reading.reason = True, resumed, ""
-        self.pipeline.meter.set_connected(np.array([reading.handle for reading in readings], np.intp), True)
+        positions = np.array([reading.handle for reading in readings], np.intp)
+        self.pipeline.meter.set_connected(positions, True)
+        self.pipeline.times.connect(positions, resumed)
         # A source that keeps messages has no current value to repeat.
         self._cover(readings, self._clock.now_ns(), resumed, confirms=not any(r.feed.resumable for r in readings))
         self._note(readings)

@@ -1,39 +1,37 @@
-"""Flags odd samples, and files those with an unusable time under their arrival."""
+"""Compares each sample with the one before it: flags what is odd, and leaves out a mere repeat."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gapless_common.samples import Flag, ValueType
 from gapless_worker.pipeline.runs import LastSamples, Mask, Positions, Runs, grown
-
-# The start of 1991. EPICS stamps a record that was never processed 1990, and an unset clock starts in 1970 or 1990.
-EARLIEST_NS = 662_688_000 * 10**9
-# A clock that is merely unsynchronised is usually within this. It is also the Archiver Appliance's default.
-MOST_AHEAD_NS = 1800 * 10**9
+from gapless_worker.pipeline.times import EARLIEST_NS, Timekeeper
 
 
 class Oddities:
-    def __init__(self) -> None:
-        # With the source's own time.
+    def __init__(self, times: Timekeeper) -> None:
+        self._times = times
+        # `time` is the source's own, and `other_time` the arrival.
         self.last = LastSamples()
         self._kinds = np.zeros(0, np.uint16)
+        # The last time that the source claimed, if a clock can have shown it. Otherwise 0.
+        self._claimed = np.zeros(0, np.int64)
 
     def cover(self, size: int) -> None:
         self.last.cover(size)
-        self._kinds = grown(self._kinds, size)
+        self._kinds, self._claimed = grown(self._kinds, size), grown(self._claimed, size)
 
     def forget(self, handles: Positions) -> None:
         self.last.forget(handles)
-        self._kinds[handles] = 0
+        self._kinds[handles] = self._claimed[handles] = 0
 
     def flag(self, runs: Runs, arrival: NDArray[np.int64], keep_repeats: Mask) -> Runs:
         """`keep_repeats`, by handle: an equal message with an equal time is a new sample, not the same one again."""
         rows, time = runs.rows, np.ascontiguousarray(runs.rows["time"])
         kinds = self._kinds_of(runs)
         previous_kinds = runs.shifted(kinds, self._kinds)
-        previous_time = runs.shifted(time, self.last.rows["time"])
         has_previous = previous_kinds != 0
-        frozen = has_previous & (time == previous_time)
+        frozen = has_previous & (time == runs.shifted(time, self.last.rows["time"]))
         repeated = frozen
         if frozen.any():
             is_new = keep_repeats[runs.handles] & (rows["flags"] & (Flag.INITIAL | Flag.REDELIVERED) == 0)
@@ -41,20 +39,20 @@ class Oddities:
         self.last.remember(runs, runs.ends)
         self.last.rows["other_time"][runs.channels] = arrival[runs.ends]
         self._kinds[runs.channels] = kinds[runs.ends]
-
-        horizon = arrival + MOST_AHEAD_NS
-        unusable = frozen | (time < EARLIEST_NS) | (time > horizon) | (rows["flags"] & Flag.RETIMED != 0)
-        backwards = has_previous & ~unusable & (time < previous_time) & (previous_time <= horizon)
-        rows["flags"][backwards] |= np.uint16(Flag.OUT_OF_ORDER)
         rows["flags"][has_previous & (kinds != previous_kinds)] |= np.uint16(Flag.TYPE_CHANGED)
-        initial = rows["flags"] & np.uint16(Flag.INITIAL) != 0
-        rows["other_time"][initial] = arrival[initial]
-        if unusable.any():
-            rows["flags"][unusable] |= np.uint16(Flag.RETIMED)
-            rows["other_time"][unusable] = time[unusable]
-            # Samples that arrive together are a nanosecond apart, which keeps their order.
-            rows["time"][unusable] = (arrival + runs.ranks)[unusable]
-        return runs.where(~repeated)
+
+        # A time that is in the future, or no time at all, does not put the next one out of order.
+        claimed = np.where((time >= EARLIEST_NS) & (time <= arrival) & (rows["flags"] & Flag.RETIMED == 0), time, 0)
+        backwards = (claimed != 0) & (claimed < runs.shifted(claimed, self._claimed))
+        self._claimed[runs.channels] = claimed[runs.ends]
+        if repeated.any():
+            runs, arrival, frozen, backwards = (
+                runs.where(~repeated),
+                *(c[~repeated] for c in (arrival, frozen, backwards)),
+            )
+        if len(runs):
+            self._times.file(runs, arrival, frozen, backwards, keep_repeats)
+        return runs
 
     @staticmethod
     def _kinds_of(runs: Runs) -> NDArray[np.uint16]:

@@ -10,6 +10,7 @@ from gapless_worker.clock import STEP_NS
 from gapless_worker.pipeline.meter import Meter
 from gapless_worker.pipeline.oddities import Oddities
 from gapless_worker.pipeline.runs import Runs, grown
+from gapless_worker.pipeline.times import Timekeeper
 from gapless_worker.pipeline.transforms import Step
 from gapless_worker.source import Update
 
@@ -23,7 +24,8 @@ class Pipeline:
 
     def __init__(self, validates: bool) -> None:
         self.meter = Meter(validates)
-        self._oddities = Oddities()
+        self.times = Timekeeper()
+        self._oddities = Oddities(self.times)
         # Each channel's last sample before transforms. Its `time` is the source's, and its `other_time` the arrival.
         self.last = self._oddities.last
         self._steps: list[Step] = []
@@ -57,6 +59,7 @@ class Pipeline:
     def configure(self, handles: list[int], recipe: Recipe, throttled: bool) -> None:
         positions = np.array(handles)
         self.meter.limit(positions, recipe.validation, throttled)
+        self.times.allow(positions, recipe.max_skew)
         event = recipe.event_number
         self._event_masks[positions] = 0 if event is None else (1 << (event.nanosecond_bits or 0)) - 1 or _USER_TAG
         if recipe.transforms not in self._chains:
@@ -139,8 +142,8 @@ class Pipeline:
         ready, self._ready, self.waiting_bytes = self._ready, [], 0
         return Samples.join(ready)
 
-    def _parts(self) -> list[Meter | Oddities | Step]:
-        return [self.meter, self._oddities, *self._steps]
+    def _parts(self) -> list[Meter | Timekeeper | Oddities | Step]:
+        return [self.meter, self.times, self._oddities, *self._steps]
 
     def _gather_singles(self) -> None:
         if self._singles:

@@ -1,0 +1,165 @@
+"""A source's time is a claim."""
+
+import time
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gapless_common.samples import Flag
+from gapless_worker.pauses import PauseWatch, Pulse
+from tests.support.waiting import wait_until
+from tests.worker.rig import SECOND, T0, Rig
+
+
+@pytest.fixture
+def rig():
+    rig = Rig()
+    rig.hold("x")
+    return rig
+
+
+def tick(rig, offsets, name="x", **fields):
+    """An update each second, from a clock that is off by each of these seconds in turn."""
+    for offset in offsets:
+        rig.send(name, rig.time_ns, rig.time_ns + round(offset * SECOND), **fields)
+        rig.wait(1)
+
+
+def errors(rig, name="x"):
+    """For each of `tick`'s samples: how far it is filed from when it was sent, and whether it is flagged."""
+    return [(round((s.time - s.value) / SECOND, 3), bool(s.flags & Flag.RETIMED)) for s in rig.stored(name)]
+
+
+@pytest.mark.parametrize(("offset", "words"), [(600, "10 min ahead"), (-600, "10 min behind"), (7 * 3600, "7 h ahead")])
+def test_a_clock_that_is_far_off_is_not_believed_until_it_is_corrected(rig, offset, words):
+    tick(rig, [offset] * 3)
+    assert words in rig.report("x").remarks["clock"]
+    tick(rig, [-0.01] * 2)
+    assert errors(rig) == [(0, True)] * 3 + [(-0.01, False)] * 2
+    assert [sample.other_time - sample.value for sample in rig.stored("x")[:3]] == [offset * SECOND] * 3
+    assert not rig.report("x").remarks
+
+
+def test_a_clock_that_is_a_little_off_is_believed_and_shown(rig):
+    tick(rig, [3] * 7)
+    assert errors(rig) == [(3, False)] * 7
+    assert rig.report("x").remarks == {"clock": "The source's clock is 3 s ahead of the worker's."}
+
+
+def test_a_subscription_can_allow_a_clock_that_runs_on_atomic_time():
+    rig = Rig()
+    rig.hold("x", maxSkew="1m")
+    tick(rig, [37] * 3)
+    assert errors(rig) == [(37, False)] * 3
+
+
+def test_a_malformed_time_does_not_put_the_next_one_out_of_order(rig):
+    tick(rig, [0])
+    tick(rig, [4.3], flags=Flag.RETIMED)
+    tick(rig, [0])
+    assert [sample.flags for sample in rig.stored("x")] == [0, Flag.RETIMED, 0]
+    assert errors(rig)[1] == (0, True)
+
+
+def test_what_waited_while_the_worker_stalled_keeps_its_times(rig):
+    tick(rig, [0])
+    rig.wait(300)
+    for second in range(2, 300, 30):
+        rig.send("x", T0 + second * SECOND, T0 + second * SECOND)
+        rig.wait(0.25)
+    assert set(errors(rig)) == {(0, False)}
+
+
+@pytest.mark.parametrize("protocol", ["mqtt", "opcua"])
+def test_a_backlog_keeps_its_times_around_a_repeated_one(protocol):
+    rig = Rig()
+    rig.hold("x", protocol=protocol)
+    rig.sink.disconnected([rig.handles["x"]], "away")
+    rig.sink.connected([rig.handles["x"]], resumed=True)
+    for value, second in enumerate([-3600, -3599, -3599, -3598]):
+        rig.send("x", value, T0 + second * SECOND)
+        rig.wait(0.25)
+    filed = [(round((sample.time - T0) / SECOND), sample.flags) for sample in rig.stored("x")]
+    assert filed == [(-3600, 0), (-3599, 0), (-3599, Flag.RETIMED), (-3598, 0)]
+
+
+def test_a_value_that_changed_during_a_disconnection_follows_the_last_whatever_its_stamp(rig):
+    tick(rig, [-600] * 2)
+    rig.wait(100)
+    tick(rig, [-650], flags=Flag.INITIAL)
+    assert errors(rig) == [(0, True)] * 3
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(
+    st.lists(
+        st.tuples(
+            st.sampled_from("xy"),
+            st.sampled_from([0, 0, 0.001, 1, 40]),
+            st.sampled_from([0, 0, -0.5, 3, -20, 600, -600, -2e9, None]),
+            st.sampled_from([0, 0, 0, Flag.INITIAL, Flag.RETIMED]),
+        ),
+        max_size=25,
+    )
+)
+def test_each_changed_value_is_filed_after_the_one_before_and_keeps_its_claim(updates):
+    rig, sent = Rig(), {"x": [], "y": []}
+    rig.hold("x", "y")
+    for value, (name, pause, offset, flags) in enumerate(updates):
+        if pause:
+            rig.wait(pause)
+        claim = T0 if offset is None else rig.time_ns + round(offset * SECOND)
+        rig.send(name, value, claim, flags=flags)
+        sent[name].append((value, claim))
+    for name in "xy":
+        stored = rig.stored(name)
+        assert [(s.value, s.other_time if s.flags & Flag.RETIMED else s.time) for s in stored] == sent[name]
+        assert [s.time for s in stored] == sorted({s.time for s in stored})
+        assert all(s.time <= rig.time_ns + 6 * SECOND for s in stored)
+
+
+class Machine:
+    """Two clocks and a kernel that can be stopped apart."""
+
+    def __init__(self, rig):
+        self.rig, self.set_by_ns, self.ran = rig, 0, 0
+        clock = SimpleNamespace(now=lambda: (rig.time_ns - self.set_by_ns - T0) / SECOND, now_ns=lambda: rig.time_ns)
+        rig.batcher.check_pause = PauseWatch(clock, SimpleNamespace(beats=lambda: self.ran)).check
+
+    def set_clock(self, seconds):
+        self.set_by_ns += seconds * SECOND
+        self.rig.wait(seconds)
+
+
+def test_a_stall_of_the_process_is_no_gap_but_a_pause_of_the_machine_is(rig):
+    machine = Machine(rig)
+    machine.ran += 19
+    rig.wait(20)
+    assert rig.marks("x") == [(0, "open")]
+    rig.wait(20)
+    assert rig.marks("x") == [(0, "open"), (19.75, "worker lagged"), (40, "open")]
+
+
+def test_a_workers_clock_that_jumps_ahead_and_back_leaves_true_times_and_coverage(rig):
+    machine = Machine(rig)
+    machine.set_clock(2 * 86_400)
+    for second in range(60):
+        machine.ran += 1
+        rig.send("x", T0 + second * SECOND, T0 + second * SECOND)
+        rig.wait(1)
+    machine.set_clock(-2 * 86_400)
+    assert set(errors(rig)) == {(0, False)}
+    assert rig.marks("x")[-1] == (60, "open")
+
+
+def test_the_kernel_beats_while_this_process_does_nothing():
+    pulse = Pulse()
+    try:
+        before, began = pulse.beats(), time.monotonic()
+        wait_until(lambda: pulse.beats() >= before + 2, "two beats")
+        # Never faster than the seconds, or a pause could hide behind them.
+        assert pulse.beats() - before <= time.monotonic() - began + 1
+    finally:
+        pulse.close()

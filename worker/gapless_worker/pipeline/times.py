@@ -1,0 +1,118 @@
+"""Decides the time under which each sample is filed.
+
+A source's time is a claim. It is kept if it can be believed, and a channel's filed times rise in the order of arrival,
+so that a changed value is always the newer one.
+"""
+
+from collections import deque
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gapless_common.samples import Flag
+from gapless_worker.pipeline.runs import Mask, Positions, Runs, grown
+from gapless_worker.pipeline.skew import Skews
+
+Times = NDArray[np.int64]
+
+_SECOND = 10**9
+# The start of 1991. EPICS stamps a record that was never processed 1990, and an unset clock starts in 1970 or 1990.
+EARLIEST_NS = 662_688_000 * _SECOND
+# An update may be old because it was held up. This is longer than any source takes to notice a dead connection.
+_TRANSIT_NS = 15 * _SECOND
+# After the worker itself has stalled, what waited has this many batches in which to come in.
+_RECOVERY_CUTS = 40
+# A believable time that is only this far behind the channel's last one will soon catch up with it.
+_OVERTAKEN_NS = 30 * _SECOND
+# For this long after the worker's clock is set, a time is believed if it agrees with the clock before or after.
+_SELF_DOUBT_NS = 600 * _SECOND
+
+
+class Timekeeper:
+    def __init__(self) -> None:
+        self.skews = Skews()
+        # By handle. The time of the last sample as it was filed, and how far the source's clock may be off.
+        self._filed, self._max_skew = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        # When the last believed sample arrived, if it was old by then, as in a backlog. Otherwise 0.
+        self._backlog = np.zeros(0, np.int64)
+        # Whether the server may be delivering what it kept, so that an old time says nothing against its clock.
+        self._kept = np.zeros(0, np.bool_)
+        self._cuts: deque[int] = deque(maxlen=_RECOVERY_CUTS)
+        self._step_ns = self._stepped_at = 0
+
+    def cover(self, size: int) -> None:
+        self._filed, self._max_skew = grown(self._filed, size), grown(self._max_skew, size)
+        self._backlog, self._kept = grown(self._backlog, size), grown(self._kept, size)
+        self.skews.cover(size)
+
+    def forget(self, handles: Positions) -> None:
+        self._filed[handles] = self._backlog[handles] = 0
+        self.skews.forget(handles)
+
+    def allow(self, handles: Positions, max_skew: float) -> None:
+        self._max_skew[handles] = min(round(max_skew * _SECOND), 2**60)
+
+    def connect(self, handles: Positions, resumed: bool) -> None:
+        self._kept[handles] = resumed
+
+    def note_cut(self, now_ns: int, step_ns: int = 0) -> None:
+        """`step_ns`: by how much the worker's clock has been set since the last cut."""
+        if step_ns or not 0 <= now_ns - self._stepped_at < _SELF_DOUBT_NS:
+            self._step_ns, self._stepped_at = self._step_ns + step_ns if step_ns else 0, now_ns
+        self._cuts.append(now_ns)
+
+    def file(self, runs: Runs, arrival: Times, frozen: Mask, backwards: Mask, resumable: Mask) -> None:
+        """Sets `time`, `other_time` and the flags. `resumable` is by handle."""
+        rows, channels, ends = runs.rows, runs.channels, runs.ends
+        time, flags = np.array(rows["time"]), np.array(rows["flags"])
+        initial, disowned = flags & Flag.INITIAL != 0, (flags & Flag.RETIMED != 0) | (time < EARLIEST_NS)
+        lateness = arrival - np.maximum(time, 0)
+        allowed = np.repeat(self._max_skew[channels], runs.lengths)
+        skewed = -lateness > allowed - min(self._step_ns, 0)
+        oldest = min(self._cuts, default=int(arrival.min())) - _TRANSIT_NS - max(self._step_ns, 0)
+        if (old := time < oldest - allowed).any():
+            skewed |= old & ~initial & ~(self._kept | resumable)[runs.handles]
+        # A backlog is over once an update comes in time.
+        self._kept[channels] &= initial[ends] | (lateness[ends] > allowed[ends])
+        telling = ~(initial | disowned)[ends]
+        last = ends[telling]
+        self.skews.observe(channels[telling], arrival[last], lateness[last], frozen[last], skewed[last])
+
+        rows["other_time"][initial] = arrival[initial]
+        rows["flags"][backwards] |= np.uint16(Flag.OUT_OF_ORDER)
+        doubted = disowned | skewed | frozen | backwards
+        # Only a worker's clock that was set back leaves a filed time so far ahead.
+        self._filed[channels[self._filed[channels] > arrival[ends] + allowed[ends] + _SECOND]] = 0
+        odd = np.logical_or.reduceat(doubted | (time <= runs.shifted(time, self._filed)), runs.starts)
+        backlog = np.where(~initial & (lateness > _SECOND), arrival, 0)
+        self._filed[channels[~odd]], self._backlog[channels[~odd]] = time[ends[~odd]], backlog[ends[~odd]]
+        if not odd.any():
+            return
+        places = np.flatnonzero(np.repeat(odd, runs.lengths))
+        # A message that is sent again keeps its time, by which it is known for a copy.
+        places = places[(flags[places] & Flag.REDELIVERED == 0) | (disowned | skewed | frozen)[places]]
+        filed = self._in_order(*(c[places].tolist() for c in (runs.handles, time, arrival, doubted, initial, backlog)))
+        moved = (filed != time[places]) | (disowned | skewed | frozen)[places]
+        places = places[moved]
+        rows["flags"][places] |= np.uint16(Flag.RETIMED)
+        rows["time"][places], rows["other_time"][places] = filed[moved], time[places]
+
+    def _in_order(self, *columns: list[int]) -> Times:
+        """One by one, since each depends on the one before. Only channels with an odd sample come here."""
+        times, current, filed, backlog = [], -1, 0, 0
+        state: dict[int, tuple[int, int]] = {}
+        for handle, time, arrival, doubted, initial, its_backlog in zip(*columns, strict=True):
+            if handle != current:
+                current, filed, backlog = handle, int(self._filed[handle]), int(self._backlog[handle])
+            if not doubted and (time > filed or (not initial and time > filed - _OVERTAKEN_NS)):
+                filed, backlog = max(time, filed + 1), its_backlog
+            elif not initial and arrival - backlog < _SECOND:
+                # Under its arrival it would be ahead of the rest of the backlog, which would all lose their times.
+                filed += 1
+            else:
+                filed, backlog = max(arrival, filed + 1), 0
+            times.append(filed)
+            state[handle] = filed, backlog
+        if state:
+            self._filed[list(state)], self._backlog[list(state)] = zip(*state.values(), strict=True)
+        return np.array(times, np.int64)
