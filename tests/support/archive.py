@@ -11,11 +11,12 @@ from gapless_archive.compaction.service import Compactor
 from gapless_archive.compaction.turn import Busy
 from gapless_archive.ingest.commit import commit_entries
 from gapless_archive.ingest.entries import read_entry
+from gapless_archive.ingest.reconnections import Reconnections
 from gapless_archive.settings import ArchiveSettings
-from gapless_archive.store.channels import Channels
 from gapless_archive.store.deposits import Depositor
 from gapless_archive.store.errors import Moved
 from gapless_archive.store.reader import Reader
+from gapless_archive.store.tiers import Tiers
 from gapless_common.batch import encode_batch
 from gapless_common.database import Database
 from gapless_common.samples import Samples, ValueType, channel_key, new_rows
@@ -83,7 +84,9 @@ class Archive:
         self.storages = Storages(self.database, self.storage_url)
         self.reader = Reader(self.database, self.storages)
         self.compactor = Compactor(self.database, self.storages, window_size, window_age=10**6)
-        self._channels, self._depositor = Channels(), Depositor(self.storages)
+        tiers = Tiers(self.database, self.storages)
+        self._channels, self._depositor = tiers.channels, Depositor(self.storages)
+        self._reconnections = Reconnections(tiers)
         self._sequences = {}
 
     @classmethod
@@ -102,9 +105,12 @@ class Archive:
     async def ingest(self, *entries):
         """Commit some `entry_fields` as ingest would, and return the Acks by session."""
         read = [read_entry(b"%d-0" % number, fields) for number, fields in enumerate(entries, 1)]
-        return (
-            await commit_entries(self.database, self._channels, self._depositor, stream_of(read[0].session), read)
-        ).acks
+        acks, stream = {}, stream_of(read[0].session)
+        while read:
+            count = await self._reconnections.settle(read)
+            acks |= (await commit_entries(self.database, self._channels, self._depositor, stream, read[:count])).acks
+            del read[:count]
+        return acks
 
     async def put(self, *contents, session="s", watermark=None):
         """Store the session's next batch, of Samples, marks and descriptions."""

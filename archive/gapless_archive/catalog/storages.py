@@ -28,12 +28,16 @@ def storage_at(name: str, identity: str, url: str) -> Volume | Bucket:
 class Storages:
     def __init__(self, database: Database, archive_url: str) -> None:
         self._database = database
-        self._archive_url = archive_url if "://" in archive_url else str(Path(archive_url).absolute())
+        self._archive_url = (
+            archive_url if "://" in archive_url or not archive_url else str(Path(archive_url).absolute())
+        )
         self._opened: dict[tuple[str, str, str], Storage] = {}
         self._archive: Storage | None = None
 
     async def archive(self) -> Storage:
         """The storage of GAPLESS_STORAGE. Its first use ever marks it, and may raise StorageUnavailable."""
+        if not self._archive_url:
+            raise StorageUnavailable(ARCHIVE, "GAPLESS_STORAGE is not set")
         if self._archive is None:
             self._archive = await self.add(ARCHIVE, self._archive_url, may_move=True)
         return self._archive

@@ -14,9 +14,10 @@ from gapless_archive.catalog.storages import Storages
 from gapless_archive.ingest.commit import commit_entries
 from gapless_archive.ingest.dead_letters import mirror_dead_letter
 from gapless_archive.ingest.entries import Entry, read_entry
+from gapless_archive.ingest.reconnections import Reconnections
 from gapless_archive.ingest.roster import BEAT_SECONDS, Roster
-from gapless_archive.store.channels import Channels
 from gapless_archive.store.deposits import Depositor
+from gapless_archive.store.tiers import Tiers
 from gapless_archive.telemetry.ingest import note_commit, redis_gauges
 from gapless_common.database import UNAVAILABLE, Database
 from gapless_common.errors import cause_of
@@ -45,8 +46,10 @@ class _Store:
 
     def __init__(self, database: Database, storage: str) -> None:
         self.database = database
-        self.depositor = Depositor(Storages(database, storage)) if storage else None
-        self.channels = Channels()
+        tiers = Tiers(database, Storages(database, storage))
+        self.depositor = Depositor(tiers.storages) if storage else None
+        self.channels = tiers.channels
+        self.reconnections = Reconnections(tiers)
         self.rounds = asyncio.Semaphore(CONCURRENT_ROUNDS)
         self.working = True
 
@@ -114,6 +117,8 @@ class _Intake:
     async def _take(self, stream: str, entries: list[Entry]) -> None:
         store, began_ns = self._store, time.time_ns()
         try:
+            # Any others stay in the stream for the next round.
+            entries = entries[: await store.reconnections.settle(entries)]
             outcome = await commit_entries(store.database, store.channels, store.depositor, stream, entries)
         except UNAVAILABLE as error:
             if store.working:

@@ -1,0 +1,191 @@
+"""Compares the value that a source repeats on connecting with the last one that is stored.
+
+A new holder does not know what came before it. Filed under the source's time, a value that has changed under a frozen
+or lagging clock would go in before the samples that it follows, and would change what past times read.
+"""
+
+import asyncio
+import logging
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gapless_archive.catalog.errors import CatalogError
+from gapless_archive.ingest.contents import Contents
+from gapless_archive.ingest.entries import Entry
+from gapless_archive.store.columns import Column, Mask, positions_in
+from gapless_archive.store.errors import Unreadable
+from gapless_archive.store.lookup import last_samples
+from gapless_archive.store.results import EARLIEST, LATEST
+from gapless_archive.store.seniority import NEAR_NS, arrivals
+from gapless_archive.store.tiers import Tiers, until_it_holds
+from gapless_common.samples import Flag, Samples, channel_key, new_rows
+from gapless_protos.batch_pb2 import Batch, Mark
+
+log = logging.getLogger(__name__)
+
+# Recording does not wait longer for a storage that is slow or away.
+_LOOKUP_SECONDS = 10
+# A worker believes a time that is up to about half of this behind its own.
+_LAG_NS = 60 * 10**9
+
+
+class _Verdict(NamedTuple):
+    """For each repeated value."""
+
+    changed: Mask
+    # It is the last sample over again, under a time that would make it a second one.
+    repeat: Mask
+    # It is new, and its time would put it into the past.
+    misfiled: Mask
+
+
+class _Floor(NamedTuple):
+    sequence: int
+    time: int
+
+
+class Reconnections:
+    def __init__(self, tiers: Tiers) -> None:
+        self._tiers = tiers
+        # By session and channel key, a value that was filed under its arrival. What follows must be filed after it.
+        self._floors: dict[str, dict[int, _Floor]] = {}
+
+    async def settle(self, entries: Sequence[Entry]) -> int:
+        """Rewrites the contents of the first entries, and returns how many they are.
+
+        The rest must wait until those are stored, since they repeat values that may have to be compared with them.
+        """
+        seen: list[Column] = []
+        for count, entry in enumerate(entries):
+            if entry.contents:
+                rows = entry.contents.samples.rows
+                places = np.flatnonzero(rows["flags"] & Flag.INITIAL)
+                if len(places) and seen and np.isin(rows["channel"][places], np.concatenate(seen)).any():
+                    return count
+                seen.append(rows["channel"])
+                if len(places) or entry.session in self._floors:
+                    entry.contents = await self._settle(entry.contents, places)
+        return len(entries)
+
+    async def _settle(self, contents: Contents, places: Column) -> Contents:
+        batch, samples = contents.batch, Samples(contents.samples.rows.copy(), contents.samples.blobs)
+        rows, oldest = samples.rows, batch.watermark_ns - _LAG_NS
+        floors = self._floors.pop(batch.session, {})
+        floors = {key: f for key, f in floors.items() if f.sequence != batch.sequence and f.time > oldest}
+        places, ids, reach = await self._after_others(rows, places)
+        last = await self._last(ids)
+        verdict = _judge(samples[places], last, reach)
+
+        moved = places[verdict.misfiled]
+        times = np.maximum(arrivals(rows[places]), last.rows["time"] + 1)[verdict.misfiled]
+        rows["other_time"][moved], rows["time"][moved] = _own_times(rows[moved]), times
+        rows["flags"][moved] |= np.uint16(Flag.RETIMED)
+        for key, time in zip(rows["channel"][moved].tolist(), times.tolist(), strict=True):
+            floors[key] = _Floor(batch.sequence, time)
+        if floors:
+            _keep_above(floors, rows, batch.sequence, moved)
+            self._floors[batch.session] = floors
+        _withdraw_confirmation(batch, set(rows["channel"][places[verdict.changed]].tolist()))
+        keep = np.ones(len(rows), bool)
+        keep[places[verdict.repeat]] = False
+        return contents._replace(samples=samples[keep])
+
+    async def _after_others(self, rows: Column, places: Column) -> tuple[Column, Column, Column]:
+        """Those repeated values that need comparing, their channels' ids, and where earlier coverage ends."""
+        if not len(places):
+            return places, places, places
+        # Only a channel's first sample in a batch can be a holder's first.
+        places = np.intersect1d(places, np.unique(rows["channel"], return_index=True)[1])
+        ids = (await self._tiers.refresh()).find(np.ascontiguousarray(rows["channel"][places]))
+        async with self._tiers.database.connection(timeout=60) as connection:
+            found = await connection.fetchval(
+                """SELECT ARRAY(SELECT coalesce((SELECT max(coalesce(closed, watermark))
+                                                 FROM spans JOIN sessions ON sessions.id = session
+                                                 WHERE channel = given.id AND closed IS DISTINCT FROM opened), $2)
+                                FROM unnest($1::integer[]) WITH ORDINALITY given(id, place) ORDER BY place)""",
+                *(ids.tolist(), EARLIEST),
+            )
+        reach, arrived = np.array(found, np.int64), arrivals(rows[places])
+        # At a handover, a time that has just passed shows a clock that runs. And while another holder covers the
+        # arrival, seniority decides.
+        running = (reach > arrived - NEAR_NS) & (_own_times(rows[places]) > arrived - NEAR_NS)
+        wanted = (reach > EARLIEST) & (reach < arrived) & ~running
+        return places[wanted], ids[wanted], reach[wanted]
+
+    async def _last(self, ids: Column) -> Samples:
+        """One row for each, whose type is 0 if the channel has no sample, or it cannot be read now."""
+        rows = new_rows(len(ids))
+        rows["time"] = EARLIEST
+        if not len(ids):
+            return Samples(rows)
+        channels = self._tiers.channels
+        selection = channels.select([channels.names[id_] or "" for id_ in ids.tolist()])
+        try:
+            async with asyncio.timeout(_LOOKUP_SECONDS):
+                found = await until_it_holds(lambda: last_samples(self._tiers, selection, LATEST - 1))
+        except (Unreadable, CatalogError, TimeoutError) as error:
+            log.warning(
+                "the values of %d reconnected channels cannot be compared: %s", len(ids), str(error) or "too slow"
+            )
+            return Samples(rows)
+        rows[found.rows["channel"].astype(np.intp)] = found.rows
+        return Samples(rows, found.blobs)
+
+
+def _judge(repeated: Samples, last: Samples, reach: Column) -> _Verdict:
+    rows, last_time, known = repeated.rows, last.rows["time"], last.rows["type"] != 0
+    filed, own, arrived, last_own = rows["time"], _own_times(rows), arrivals(rows), _own_times(last.rows)
+    same, handed_over = known & _same_values(repeated, last), reach > arrived - NEAR_NS
+    # The old holder may have stored a few updates that came after the value which the new one was given.
+    overtaken = handed_over & (own < last_own) & (last_own - NEAR_NS < own) & (last_own == last_time)
+    behind = known & (filed <= last_time) & ~overtaken
+    # An exact copy is left in: reads drop it anyway, and it may be the only one whose holder counts.
+    repeat = same & np.where(rows["flags"] & Flag.RETIMED, own == last_own, behind & (filed != last_time))
+    # One that the old holder has only just missed is a late delivery.
+    misfiled = ~same & (behind | ((filed < reach) & ~handed_over)) & (last_time < arrived + _LAG_NS)
+    return _Verdict(known & ~same, repeat, misfiled)
+
+
+def _own_times(rows: Column) -> Column:
+    return np.where(rows["flags"] & int(Flag.RETIMED | Flag.HELD), rows["other_time"], rows["time"])
+
+
+def _same_values(one: Samples, other: Samples) -> Mask:
+    """Row by row, whether the value and the alarm are the same."""
+    same: Mask = (one.rows["type"] == other.rows["type"]) & (one.rows["severity"] == other.rows["severity"])
+    same &= one.rows["status"] == other.rows["status"]
+    values, others, has_blob = one.rows["value"], other.rows["value"], one.has_blob()
+    same &= has_blob | (values == others)
+    for row in np.flatnonzero(same & has_blob).tolist():
+        same[row] = one.blobs[values[row]] == other.blobs[others[row]]
+    return same
+
+
+def _keep_above(floors: dict[int, _Floor], rows: Column, sequence: int, moved: Column) -> None:
+    """A clock that lags stamps the next updates earlier than the arrival of the value that they follow."""
+    keys = np.array(sorted(floors), np.uint64)
+    following = (positions_in(keys, rows["channel"]) >= 0) & (rows["flags"] & Flag.REDELIVERED == 0)
+    following[moved] = False
+    for place in np.flatnonzero(following).tolist():
+        row = rows[place]
+        floor = floors[key := int(row["channel"])]
+        if floor.sequence <= sequence and row["time"] <= floor.time:
+            floors[key] = floor._replace(time=floor.time + 1)
+            row["other_time"], row["time"] = _own_times(rows[place : place + 1])[0], floor.time + 1
+            row["flags"] |= np.uint16(Flag.RETIMED)
+
+
+def _withdraw_confirmation(batch: Batch, changed: set[int]) -> None:
+    """The marks that open these channels no longer say that the last sample holds."""
+    if not changed:
+        return
+    marks = []
+    for mark in batch.marks:
+        if mark.confirms and (names := {name for name in mark.channels if channel_key(name) in changed}):
+            marks.append(Mark(channels=sorted(names), time_ns=mark.time_ns, resumed=mark.resumed))
+            mark.channels[:] = [name for name in mark.channels if name not in names]
+        marks.append(Mark.FromString(mark.SerializeToString()))
+    del batch.marks[:]
+    batch.marks.extend(marks)

@@ -1,0 +1,85 @@
+"""A value that a source repeats to a new holder is compared with the last one stored."""
+
+import time
+
+import pytest
+
+from gapless_common.samples import Flag
+from gapless_common.values import python_values
+from tests.support.archive import closing, entry_fields, make_samples, opening
+
+S = 10**9
+T = (time.time_ns() // S - 10_000) * S
+
+
+def initial(value, stamp, arrival, retimed=False):
+    times = (arrival, stamp) if retimed else (stamp, arrival)
+    flags = Flag.INITIAL | (Flag.RETIMED if retimed else 0)
+    return opening("V", arrival, confirms=True), make_samples("V", times[:1], [value], other_time=times[1], flags=flags)
+
+
+def frozen(first, second, stamp=T):
+    """A holder records two values under one stamp, and stops at 100 s."""
+    change = make_samples("V", [T + 20 * S], [second], other_time=stamp, flags=Flag.RETIMED)
+    return *initial(first, stamp, T + 10 * S, retimed=stamp != T), change, closing("V", T + 100 * S, "stopped")
+
+
+async def history(archive):
+    samples = await archive.read("V")
+    return list(zip(((samples.rows["time"] - T) / S).round().tolist(), python_values(samples), strict=True))
+
+
+async def confirmed(archive):
+    return sorted((await archive.reader.coverage(["V"]))[0].confirmed_ns)
+
+
+@pytest.mark.parametrize("filed", [False, True])
+@pytest.mark.parametrize("stamp", [T, T - 500 * S, T + 50 * S])
+@pytest.mark.parametrize("values", [(1.0, 2.0, 3.0), (1.0, 2.0, 1.0), ("a", "b", "c")])
+async def test_a_changed_value_is_the_newest_and_leaves_the_past_alone(archive, values, stamp, filed):
+    await archive.put(*frozen(*values[:2]), session="old")
+    if filed:
+        await archive.compact()
+    await archive.put(*initial(values[2], stamp, T + 200 * S), session="new", watermark=T + 300 * S)
+    assert await history(archive) == list(zip([0, 20, 200], values, strict=True))
+    [newest] = (await archive.reader.at(["V"])).rows
+    assert (newest["other_time"], newest["flags"]) == (stamp, Flag.INITIAL | Flag.RETIMED)
+    assert await confirmed(archive) == []
+
+
+@pytest.mark.parametrize("stamp", [T, 631_152_000 * S])
+async def test_the_same_value_confirms_the_last_sample_and_makes_none(archive, stamp):
+    await archive.put(*frozen(1.0, 2.0, stamp), session="old")
+    await archive.put(*initial(2.0, stamp, T + 200 * S, retimed=stamp != T), session="new", watermark=T + 300 * S)
+    assert [value for _, value in await history(archive)] == [1, 2]
+    assert await confirmed(archive) == [T + 200 * S]
+
+
+async def test_a_value_that_changed_in_the_gap_keeps_its_own_time(archive):
+    await archive.put(*frozen(1.0, 2.0), session="old")
+    await archive.put(*initial(3.0, T + 150 * S, T + 200 * S), session="new", watermark=T + 300 * S)
+    assert (await history(archive))[-1] == (150, 3)
+    assert await confirmed(archive) == []
+
+
+async def test_both_holders_may_come_in_one_round(archive):
+    new = entry_fields("new", 1, *initial(3.0, T, T + 200 * S), watermark=T + 300 * S)
+    await archive.ingest(entry_fields("old", 1, *frozen(1.0, 2.0)), new, new)
+    assert await history(archive) == [(0, 1), (20, 2), (200, 3)]
+
+
+async def test_updates_from_a_lagging_clock_still_follow_the_repeated_value(archive):
+    await archive.put(*frozen(1.0, 2.0), session="old")
+    await archive.put(*initial(3.0, T + 95 * S, T + 105 * S), session="new", watermark=T + 105 * S)
+    for value, stamp in ((4.0, 96), (5.0, 97), (6.0, 106)):
+        await archive.put(make_samples("V", [T + stamp * S], [value]), session="new", watermark=T + (stamp + 10) * S)
+    assert await history(archive) == [(0, 1), (20, 2), (105, 3), (105, 4), (105, 5), (106, 6)]
+
+
+async def test_a_storage_that_is_away_holds_up_no_recording_and_changes_no_past(archive, tmp_path):
+    await archive.put(*frozen(1.0, 2.0), session="old")
+    await archive.compact()
+    (tmp_path / "archive").rename(tmp_path / "away")
+    await archive.put(*initial(3.0, T, T + 200 * S), session="new", watermark=T + 300 * S)
+    (tmp_path / "away").rename(tmp_path / "archive")
+    assert await history(archive) == [(0, 1), (20, 2), (200, 3)]
