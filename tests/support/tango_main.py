@@ -12,6 +12,8 @@ from tests.support.remote import serve
 from tests.support.tango_server import DEVICE
 
 declared = {}
+# Those that the next Init makes anew, or removes.
+redeclared = []
 readings = {}
 readable = threading.Event()
 
@@ -21,6 +23,11 @@ class Plant(Device):
         super().init_device()
         Plant.instance = self
         self.set_state(tango.DevState.RUNNING)
+        while redeclared:
+            name = redeclared.pop()
+            self.remove_attribute(name, clean_db=False)
+            if name in declared:
+                self.declare(name)
 
     def initialize_dynamic_attributes(self):
         for name in declared:
@@ -35,8 +42,8 @@ class Plant(Device):
             if value.ndim == 2:
                 shape = {"dtype": ((element,),), "max_dim_x": 64, "max_dim_y": 64}
         self.add_attribute(attribute(name=name, fget=self.read_any, **shape | properties))
-        self.set_archive_event(name, "archive" in events, False)
-        self.set_change_event(name, "change" in events, False)
+        for kind in events:
+            getattr(self, f"set_{kind}_event")(name, True, False)
 
     def read_any(self, attribute):
         readable.wait()
@@ -60,17 +67,16 @@ class Commands:
         options = {"args": arguments, "post_init_callback": ready.set, "msg_stream": None}
         threading.Thread(target=self._run, args=[options], daemon=True).start()
         ready.wait()
-        self._admin = f"tango://127.0.0.1:{port}/dserver/Plant/test#dbase=no"
 
     def create(self, name, *declaration):
         self._note(name, *declaration)
         with tango.AutoTangoMonitor(Plant.instance):
             Plant.instance.declare(name)
 
-    def write(self, names, values, quality="VALID", events=None):
+    def write(self, names, values, quality="VALID", events=None, stamp=None):
         for value in values:
             for name in names:
-                readings[name] = value, time.time(), tango.AttrQuality[f"ATTR_{quality}"]
+                readings[name] = value, stamp or time.time(), tango.AttrQuality[f"ATTR_{quality}"]
                 for kind in declared[name][1] if events is None else events:
                     pushed = [value] if isinstance(value, Exception) else readings[name]
                     getattr(Plant.instance, f"push_{kind}_event")(name, *pushed)
@@ -78,8 +84,12 @@ class Commands:
     def let_read(self, allowed):
         (readable.set if allowed else readable.clear)()
 
-    def restart_device(self):
-        tango.DeviceProxy(self._admin).DevRestart(DEVICE)
+    def redeclare(self, name, *declaration):
+        redeclared.append(name)
+        if declaration:
+            self._note(name, *declaration)
+        else:
+            del declared[name]
 
     def _note(self, name, value, events, properties):
         declared[name] = value, events, properties

@@ -1,11 +1,13 @@
 """A real Tango device server in a process of its own, and a database for it."""
 
+import itertools
 import os
 import signal
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
 
+import numpy as np
 import tango
 
 from tests.support.ioc import reserve_port
@@ -59,19 +61,26 @@ class TangoServer(SourceServer):
         super().__init__("tango", database or f"127.0.0.1:{self.port}", database=bool(database))
         self._database = database
         self._attributes = {}
+        self._numbers = itertools.count()
 
     def new_channel(self, value, events=("archive",), **properties):
-        name = f"Reading{len(self._attributes)}"
+        name = f"Reading{next(self._numbers)}"
         self._attributes[name] = value, events, properties
         self.process.call("create", name, *self._attributes[name])
         return f"{DEVICE}/{name}"
 
     def publish(self, address, value, **details):
-        """`details`: a `quality`, and which `events` to push. A value that is an exception makes reading fail."""
+        """`details`: a `quality`, a `stamp`, and which `events` to push. An exception as value makes reading fail."""
         self.publish_many([address], [value], **details)
 
+    def publish_at(self, address, value, time_ns):
+        self.publish(address, value, stamp=time_ns / 1e9)
+
+    def change_silently(self, address, value):
+        self.publish(address, value, events=())
+
     def publish_many(self, addresses, values, **details):
-        self.process.call("write", [address.rpartition("/")[2] for address in addresses], values, **details)
+        self.process.call("write", list(map(_attribute, addresses)), values, **details)
 
     @contextmanager
     def hanging(self):
@@ -82,8 +91,26 @@ class TangoServer(SourceServer):
         finally:
             self.process.call("let_read", True)
 
-    def restart_device(self):
-        self.process.call("restart_device")
+    def redeclare(self, address, *declaration):
+        """By `Init`. A declaration is a value, its events and its properties; without one the attribute goes."""
+        del self._attributes[name := _attribute(address)]
+        self._attributes |= {name: declaration} if declaration else {}
+        self.process.call("redeclare", name, *declaration)
+        self._proxy(DEVICE).Init()
+
+    def administer(self, command, *argument):
+        return self._proxy("dserver/Plant/test").command_inout(command, *argument)
+
+    def poll(self, address, milliseconds=50):
+        """Returns once the server has polled it."""
+        self.administer("AddObjPolling", ([milliseconds], [DEVICE, "attribute", name := _attribute(address)]))
+        wait_until(
+            lambda: any(f"= {name}\n" in s and "since" in s for s in self.administer("DevPollStatus", DEVICE)),
+            "the first poll",
+        )
+
+    def stop_polling(self, address):
+        self.administer("RemObjPolling", [DEVICE, "attribute", _attribute(address)])
 
     def start(self):
         self.process = Remote("tests.support.tango_main")
@@ -91,3 +118,34 @@ class TangoServer(SourceServer):
 
     def stop(self):
         self.process.kill()
+
+    def _proxy(self, device):
+        proxy = tango.DeviceProxy(f"tango://127.0.0.1:{self.port}/{device}#dbase=no")
+        proxy.set_timeout_millis(60_000)
+        return proxy
+
+
+class PollingTangoServer(TangoServer):
+    """Its device pushes nothing. Events come from the server's polling, by thresholds."""
+
+    # It would notice any change at its next poll.
+    change_silently = property()
+
+    def __init__(self):
+        super().__init__()
+        self._polled = []
+
+    def new_channel(self, value, **properties):
+        least = {"archive_abs_change": 0.001} if np.asarray(value).dtype.kind == "f" else {}
+        self._polled.append(address := super().new_channel(value, (), **properties or least))
+        self.poll(address)
+        return address
+
+    def start(self):
+        super().start()
+        for address in self._polled:
+            self.poll(address)
+
+
+def _attribute(address):
+    return address.rpartition("/")[2]

@@ -8,19 +8,21 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
+from gapless_common.alarms import AlarmStatus
+from gapless_common.remarks import Topic
 from gapless_common.resources.source import SourceSpec
 from gapless_common.samples import Flag, ValueType
 from gapless_worker.conformance import Holder, SourceConformance
 from gapless_worker.source import Update
 from gapless_worker.sources.recorder import Recorder
 from gapless_worker.sources.tango.attribute import Attribute
-from gapless_worker.sources.tango.device import Device
+from gapless_worker.sources.tango.watch import Watch
 from tests.support.freezing import (
     check_a_channel_catches_up_only_when_its_server_answers,
     check_a_freeze_is_a_gap_from_its_start,
 )
 from tests.support.ioc import reserve_port
-from tests.support.tango_server import DEVICE, TangoServer, keep_tango_on_loopback, tango_database
+from tests.support.tango_server import DEVICE, PollingTangoServer, TangoServer, keep_tango_on_loopback, tango_database
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +44,14 @@ class TestTango(SourceConformance):
     )
 
 
+class TestTangoWithPolledEvents(TestTango):
+    @pytest.fixture(scope="class")
+    @classmethod
+    def server(cls):
+        with PollingTangoServer() as server:
+            yield server
+
+
 async def test_prefers_archive_events_then_change_events_then_polling(server):
     async with Holder(server.spec_with(pollPeriod="50ms")) as holder:
         both, change, neither = [
@@ -54,16 +64,73 @@ async def test_prefers_archive_events_then_change_events_then_polling(server):
         await holder.until(lambda: 2 in both.values and 3 in change.values and 3 in neither.values, "the updates")
     assert (both.values, change.values, neither.values) == ([0, 2], [0, 3], [0, 3])
     assert [channel.updates[-1].flags for channel in (both, change, neither)] == [0, 0, Flag.FILTERED]
+    assert [list(channel.remarks) for channel in (both, change, neither)] == [[], [], [Topic.DELIVERY]]
 
 
-async def test_quality_becomes_severity(server):
+async def test_a_quality_becomes_the_alarm_that_means_the_same(server):
+    limits = {"min_alarm": -9, "min_warning": -5, "max_warning": 5, "max_alarm": 9}
+    cases = [
+        (1.0, "CHANGING", 0, 259),
+        (6.0, "WARNING", 1, AlarmStatus.HIGH),
+        (-6.0, "WARNING", 1, AlarmStatus.LOW),
+        (9.0, "ALARM", 2, AlarmStatus.HIHI),
+        (-10.0, "ALARM", 2, AlarmStatus.LOLO),
+        (2.0, "ALARM", 2, AlarmStatus.SOFT),
+        (3.0, "INVALID", 3, AlarmStatus.UDF),
+    ]
     async with Holder(server.spec) as holder:
-        channel = await holder.connect(server.new_channel(0.0))
-        for quality in ("CHANGING", "WARNING", "ALARM", "INVALID"):
-            server.publish(channel.address, 1.0, quality=quality)
-        await holder.until(lambda: len(channel.updates) == 5, "each quality")
-    assert [(update.severity, update.status) for update in channel.updates] == [(0, 0), (0, 3), (1, 4), (2, 2), (3, 1)]
-    np.testing.assert_equal(channel.values, [0, 1, 1, 1, math.nan])
+        channel = await holder.connect(server.new_channel(0.0, **limits))
+        for value, quality, *_ in cases:
+            server.publish(channel.address, value, quality=quality)
+        await holder.until(lambda: len(channel.updates) > len(cases), "each quality")
+    assert [(update.severity, update.status) for update in channel.updates] == [(0, 0), *(case[2:] for case in cases)]
+    np.testing.assert_equal(channel.values, [0, 1, 6, -6, 9, -10, 2, math.nan])
+
+
+async def test_an_invalid_value_of_any_type_is_nan(server):
+    values = (7, True, "text", np.arange(3))
+    async with Holder(server.spec_with(pollPeriod="50ms")) as holder:
+        channels = [holder.add(server.new_channel(value, events)) for events in (("archive",), ()) for value in values]
+        await holder.until(lambda: all(channel.updates for channel in channels), "the first values")
+        for channel, value in zip(channels, values * 2, strict=True):
+            server.publish(channel.address, value, quality="INVALID")
+        await holder.until(lambda: all(channel.updates[-1].severity == 3 for channel in channels), "the quality")
+    assert all(math.isnan(channel.values[-1]) for channel in channels)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "latin-1"])
+async def test_text_keeps_its_characters(server, encoding):
+    # PyTango sends each character as one byte.
+    sent = "20 °C".encode(encoding).decode("latin-1")
+    async with Holder(server.spec) as holder:
+        text, texts, enum = channels = [
+            holder.add(server.new_channel(sent, unit=sent, description=sent)),
+            holder.add(server.new_channel(np.array([sent, "b"]))),
+            holder.add(server.new_channel(0, dtype="DevEnum", enum_labels=[sent, "b"])),
+        ]
+        await holder.until(lambda: all(channel.updates for channel in channels), "each value")
+        server.publish(text.address, sent)
+        await holder.until(lambda: len(text.updates) == 2, "the event")
+    got = [*text.values, text.metadata.units, text.metadata.description, texts.values[0][0], enum.metadata.labels[0]]
+    assert got == ["20 °C"] * 6
+
+
+async def test_a_type_that_changes_at_init_is_not_converted(server):
+    async with Holder(server.spec_with(pollPeriod="50ms")) as holder:
+        channel = await holder.connect(server.new_channel(3, (), dtype="DevLong"))
+        server.redeclare(channel.address, 0.75, (), {"unit": "mm"})
+        await holder.until(lambda: len(channel.updates) > 1 and channel.metadata.units == "mm", "the new attribute")
+    assert [(u.value, u.type) for u in channel.updates] == [(3, ValueType.INT32), (0.75, ValueType.FLOAT64)]
+
+
+async def test_a_polled_value_that_changes_under_one_timestamp_is_delivered(server):
+    address = server.new_channel(0.0, ())
+    server.publish(address, 1.0, stamp=1.7e9)
+    async with Holder(server.spec_with(pollPeriod="50ms")) as holder:
+        channel = await holder.connect(address)
+        server.publish(address, 2.0, stamp=1.7e9)
+        await holder.until(lambda: 2 in channel.values, "the change")
+    assert channel.values == [1, 2]
 
 
 async def test_spectra_and_images_keep_their_shape_in_events(server):
@@ -112,7 +179,7 @@ async def test_an_attribute_that_fails_is_a_gap_with_its_error(server, events):
 async def test_goes_on_after_the_device_restarts_within_its_server(server):
     async with Holder(server.spec) as holder:
         channel = await holder.connect(server.new_channel(0.0))
-        server.restart_device()
+        server.administer("DevRestart", DEVICE)
 
         def arrives():
             server.publish(channel.address, 1.0)
@@ -156,7 +223,7 @@ def test_missed_events_are_declared_from_the_last_that_arrived():
     attribute = Attribute(handle, "a", recorder, news)
     attribute.update(Update(1.0, sent_ns := time.time_ns() - 10**9))
     error = SimpleNamespace(reason="API_MissedEvents", desc="Missed some events!")
-    Device("test/plant/1", 1)._on_event(attribute, None, SimpleNamespace(err=True, errors=[error]))
+    Watch(attribute, None, None, print).on_event(SimpleNamespace(err=True, errors=[error]))
     for _, tell in news:
         tell()
     ((from_ns, to_ns),) = recorder["a"].lags

@@ -5,11 +5,18 @@ from collections import deque
 from collections.abc import Callable
 from functools import partial
 
+from gapless_common.batch import Cause
 from gapless_common.metadata import Metadata
+from gapless_common.remarks import Topic
 from gapless_common.samples import Flag
+from gapless_common.values import encode_value
 from gapless_worker.source import Sink, Update
+from gapless_worker.sources.tango.counters import Tally
+from gapless_worker.sources.tango.thresholds import Thresholds
 
 News = deque[tuple["Attribute", Callable[[], None]]]
+
+_READ = int(Flag.INITIAL | Flag.FILTERED)
 
 
 class Attribute:
@@ -20,48 +27,116 @@ class Attribute:
         self.removed = False
         # When its channel was last said to be leaving.
         self.quiesced_ns = 0
+        self.tally: Tally | None = None
+        # Whether its latest audit was in doubt, and how often it was found silent. An event clears both.
+        self.doubted = False
+        self.silences = 0
         self._handle = handle
         self._sink = sink
         self._news = news
         self._connected = False
         self._reason = ""
         self._arrived_ns = 0
-        self._time_ns: int | None = None
+        # As it came: one that was read has a flag of _READ.
+        self._last = Update(None, None)
+        # Nothing has arrived since the present value was last called for.
+        self._wants_reading = True
+        # A loss goes on until the next value. This is how far it has been declared, and its cause.
+        self._loss: tuple[int, Cause] | None = None
+        self._origin = self._former_origin = ""
 
-    def describe(self, metadata: Metadata) -> None:
-        self._news.append((self, partial(self._sink.describe, self._handle, metadata)))
+    def watched(self, origin: str, metadata: Metadata, delivery: str) -> None:
+        """`delivery`: the remark on why it is polled, if it is."""
+        self._tell(self._watched, origin, metadata, delivery)
+
+    def keep_to(self, origin: str) -> None:
+        self._tell(self._compare_origin, origin)
+
+    def expect_reading(self) -> None:
+        self._tell(setattr, self, "_wants_reading", True)
 
     def update(self, update: Update) -> None:
         self._news.append((self, partial(self._update, update, time.time_ns())))
 
+    def audited(self, update: Update, thresholds: Thresholds, delay: float) -> None:
+        self._tell(self._audited, update, thresholds, delay)
+
     def missed_events(self) -> None:
-        self._news.append((self, partial(self._missed, time.time_ns())))
+        self._tell(self._missed, time.time_ns())
+
+    def lose(self, since_ns: int, cause: Cause) -> None:
+        """The value is unknown from then until the next update."""
+        self._tell(self._lose, since_ns, time.time_ns(), cause)
 
     def fail(self, reason: str, since_ns: int | None = None) -> None:
-        self._news.append((self, partial(self._fail, reason, since_ns)))
+        self._tell(self._fail, reason, since_ns)
+
+    def _tell(self, action: Callable[..., None], *arguments: object) -> None:
+        self._news.append((self, partial(action, *arguments)))
+
+    def _watched(self, origin: str, metadata: Metadata, delivery: str) -> None:
+        former, self._origin = self._origin or self._former_origin, origin
+        self._sink.served_by([self._handle], origin)
+        self._compare_origin(former)
+        self._sink.describe(self._handle, metadata)
+        self._sink.remark([self._handle], Topic.DELIVERY, delivery)
+
+    def _compare_origin(self, former: str) -> None:
+        if not self._origin:
+            self._former_origin = former
+        elif former and former != self._origin:
+            text = f"The name has come to mean another attribute: {self._origin}. It meant {former}."
+            self._sink.remark([self._handle], Topic.AMBIGUOUS, text)
 
     def _update(self, update: Update, arrived_ns: int) -> None:
+        if update.flags & Flag.INITIAL and self._connected and not self._wants_reading:
+            # An event has overtaken the reading.
+            return
+        last, self._last, self._wants_reading = self._last, update, False
+        if not update.flags & _READ:
+            self.doubted, self.silences = False, 0
         if not self._connected:
             self._connected, self._reason = True, ""
             self._sink.connected([self._handle])
-        elif update.flags & Flag.INITIAL:
-            # An event has overtaken the first reading.
+            if not update.flags & _READ:
+                # A server that polls greets its first subscriber with the present value.
+                update = update._replace(flags=update.flags | Flag.INITIAL)
+        elif self._loss:
+            self._sink.lagged([self._handle], self._loss[0], max(self._loss[0], arrived_ns), self._loss[1])
+        elif update.time_ns == last.time_ns and (update.flags | last.flags) & _READ and _are_equal(update, last):
+            # One reading of the server's, which came by an event and from its cache, or twice from its cache.
             return
-        elif update.flags & Flag.FILTERED and update.time_ns == self._time_ns:
-            # Polled twice from the server's cache.
-            return
-        self._arrived_ns, self._time_ns = arrived_ns, update.time_ns
+        self._arrived_ns, self._loss = arrived_ns, None
         self._sink.deliver_one(self._handle, update)
+
+    def _audited(self, update: Update, thresholds: Thresholds, delay: float) -> None:
+        if self._connected and not self._loss:
+            last = self._last
+            deadband = thresholds.deadband(last.value, update.value, last_was_event=not last.flags & _READ)
+            self._sink.audited(self._handle, update, deadband=deadband, delay=delay)
 
     def _missed(self, noticed_ns: int) -> None:
         if self._connected:
             # The last event may have waited in a full queue for long, so its own time counts too.
-            since = min(self._arrived_ns, max(self._time_ns or 0, self._arrived_ns - 60 * 10**9), noticed_ns)
+            since = min(self._arrived_ns, max(self._last.time_ns or 0, self._arrived_ns - 60 * 10**9), noticed_ns)
             self._sink.lagged([self._handle], since, noticed_ns)
+
+    def _lose(self, since_ns: int, noticed_ns: int, cause: Cause) -> None:
+        if self._connected:
+            self._sink.lagged([self._handle], min(since_ns, noticed_ns), noticed_ns, cause)
+            self._loss, self._wants_reading = (noticed_ns, cause), True
 
     def _fail(self, reason: str, since_ns: int | None) -> None:
         if self._connected or reason != self._reason:
             # An update that arrived shows that the device was still there.
             since_ns = max(since_ns, self._arrived_ns) if since_ns and self._connected else None
-            self._connected, self._reason = False, reason
+            if self._loss:
+                since_ns = min(since_ns or self._loss[0], self._loss[0])
+            self._connected, self._reason, self._loss = False, reason, None
             self._sink.disconnected([self._handle], reason, since_ns)
+
+
+def _are_equal(one: Update, other: Update) -> bool:
+    return (one.severity, one.status) == (other.severity, other.status) and (
+        encode_value(one.value) == encode_value(other.value)
+    )

@@ -1,18 +1,21 @@
 """A thread that keeps one device's attributes subscribed or polled. Tango's calls block, so each device has its own."""
 
 import logging
+import math
 import threading
 import time
+from collections import deque
+from collections.abc import Iterator, MutableMapping
 from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import tango
 
-from gapless_common.samples import Flag
 from gapless_worker.sources.tango.attribute import Attribute
-from gapless_worker.sources.tango.values import to_metadata, to_reason, to_update
+from gapless_worker.sources.tango.counters import Counters
+from gapless_worker.sources.tango.polling import Polling, parse_polling
+from gapless_worker.sources.tango.values import to_reason
+from gapless_worker.sources.tango.watch import RETRY_SECONDS, Watch
 
 logger = logging.getLogger(__name__)
 
@@ -20,55 +23,40 @@ logger = logging.getLogger(__name__)
 PING_SECONDS = 0.5
 REPLY_SECONDS = 10
 HEARTBEAT_NS = 20 * 10**9
-# Tango refuses to connect to a device more often than once a second.
-RETRY_SECONDS = 1.1
-# A ZeroMQ subscription takes effect a moment after it is made. The first reading waits, so that it misses nothing.
-SETTLE_SECONDS = 0.25
+# How often the server is asked whether it still polls.
+REPORT_SECONDS = 2.0
+# How often configurations are read again, and attributes without events are asked for them.
+REVIEW_SECONDS = 300.0
 
 _CONNECTION_ERRORS = (tango.ConnectionFailed, tango.CommunicationFailed)
-_NO_SUCH_EVENTS = {
-    "API_AttributePollingNotStarted",
-    "API_EventPropertiesNotSet",
-    "API_NotificationServiceFailed",
-    "API_NotSupported",
-    "API_NotSupportedFeature",
-}
-
-
-@dataclass
-class _Watch:
-    configuration: Any
-    # None if the attribute is polled.
-    event_id: int | None = None
-    # When to read it next, by the wall clock, so that two holders poll at the same moments.
-    read_at: float = 0
-    has_value: bool = False
 
 
 class Device(threading.Thread):
-    def __init__(self, url: str, poll_period: float) -> None:
+    def __init__(self, url: str, poll_period: float, servers: MutableMapping[str, Counters]) -> None:
         super().__init__(name=f"tango {url}", daemon=True)
         # Replaced as a whole by the event loop. The thread ends once it is empty.
         self.attributes: frozenset[Attribute] = frozenset()
+        self.audits: deque[Attribute] = deque()
         self.wake = threading.Event()
         # When the latest ping that the device answered was sent. Zero while it is lost.
         self.answered_ns = 0
         self._url = url
         self._poll_period = poll_period
-        self._watches: dict[Attribute, _Watch] = {}
+        self._servers = servers
+        self._watches: dict[Attribute, Watch] = {}
         self._retry_at: dict[Attribute, float] = {}
         self._event_fault = ""
+        self._proxy: Any = None
+        self._admin: Any = None
+        self._polling: dict[str, Polling] = {}
 
     def run(self) -> None:
         # Without this, omniORB takes the thread for another, and unsubscribing can deadlock.
         with tango.EnsureOmniThread():
             while self.attributes:
-                proxy = None
                 try:
-                    proxy = tango.DeviceProxy(self._url, green_mode=tango.GreenMode.Synchronous)
-                    proxy.set_transparency_reconnection(False)
-                    proxy.set_timeout_millis(REPLY_SECONDS * 1000)
-                    self._attend(proxy)
+                    self._connect()
+                    self._attend()
                 except tango.DevFailed as error:
                     self._fail_all(f"the device does not answer: {to_reason(error.args)}")
                 except ConnectionError as error:
@@ -77,14 +65,26 @@ class Device(threading.Thread):
                     logger.exception("reading %s failed", self._url)
                     self._fail_all(f"{type(error).__name__}: {error}")
                 for attribute in list(self._watches):
-                    self._unwatch(proxy, attribute)
+                    self._unwatch(attribute)
+                self._proxy = self._admin = None
                 self.wake.clear()
                 if self.attributes:
                     self.wake.wait(RETRY_SECONDS)
 
-    def _attend(self, proxy: Any) -> None:
-        self._event_fault = ""
+    def _connect(self) -> None:
+        proxy = self._proxy = tango.DeviceProxy(self._url, green_mode=tango.GreenMode.Synchronous)
+        proxy.set_transparency_reconnection(False)
+        proxy.set_timeout_millis(REPLY_SECONDS * 1000)
+        self._name = proxy.dev_name().lower()
+        # Not by its host, since a server that is started on another is the same.
+        self._server = self._url.partition(self._name)[0] + proxy.info().server_id.lower()
+        self._admin = tango.DeviceProxy(proxy.adm_name(), green_mode=tango.GreenMode.Synchronous)
+        self._counters = self._servers.setdefault(self._server, Counters())
+        self._event_fault, self._polling = "", {}
         self._retry_at.clear()
+
+    def _attend(self) -> None:
+        report_at, review_at = 0.0, time.monotonic() + REVIEW_SECONDS
         while True:
             self.wake.clear()
             if not (attributes := self.attributes):
@@ -93,88 +93,108 @@ class Device(threading.Thread):
                 self.answered_ns = time.time_ns() - HEARTBEAT_NS
                 raise ConnectionError(f"events do not arrive, though the device answers: {self._event_fault}")
             if (asked_ns := time.time_ns()) > self.answered_ns + PING_SECONDS * 0.9e9:
-                proxy.ping()
+                self._proxy.ping()
                 self.answered_ns = asked_ns
             for attribute in self._watches.keys() - attributes:
-                self._unwatch(proxy, attribute)
+                self._unwatch(attribute)
             now = time.monotonic()
             self._retry_at = {a: due for a, due in self._retry_at.items() if due > now}
+            audited = {self.audits.popleft() for _ in range(len(self.audits))}
+            if now >= report_at or audited or attributes - self._watches.keys() - self._retry_at.keys():
+                self._ask_about_polling()
+                report_at = now + REPORT_SECONDS
+            if reviewing := now >= review_at:
+                review_at = now + REVIEW_SECONDS
+            self._review(reviewing, audited)
             for attribute in attributes - self._watches.keys() - self._retry_at.keys():
-                self._watch(proxy, attribute)
-            self._read(proxy)
-            next_read = min((watch.read_at for watch in self._watches.values()), default=float("inf"))
+                self._watch(attribute)
+            self._counters.check(self._admin)
+            self._read(audited)
+            next_read = min((watch.read_at for watch in self._watches.values()), default=math.inf)
             self.wake.wait(max(0, min(PING_SECONDS, next_read - time.time())))
 
-    def _watch(self, proxy: Any, attribute: Attribute) -> None:
+    def _ask_about_polling(self) -> None:
+        # Where the administration device refuses, only audits find that polling has stopped.
+        with suppress(tango.DevFailed):
+            asked_ns = time.time_ns()
+            self._polling = parse_polling(self._admin.command_inout("DevPollStatus", self._name), asked_ns)
+        for attribute, watch in list(self._watches.items()):
+            if not watch.still_suits(self._polling.get(watch.name)):
+                self._unwatch(attribute)
+
+    def _review(self, everything: bool, audited: set[Attribute]) -> None:
+        """Reads configurations again. An attribute is not convicted by thresholds that have since been widened."""
+        for attribute, watch in list(self._watches.items()):
+            if everything and not watch.kind:
+                self._unwatch(attribute)
+            elif everything or watch.misconfigured or (attribute.doubted and attribute in audited):
+                watch.misconfigured = False
+                with suppress(tango.DevFailed):
+                    watch.configuration = self._proxy.get_attribute_config(watch.name)
+                    watch.describe(self._server, self._name, self._poll_period)
+
+    def _watch(self, attribute: Attribute) -> None:
         try:
-            watch = _Watch(proxy.get_attribute_config(attribute.name))
-            attribute.describe(to_metadata(watch.configuration))
-            watch.event_id = self._subscribe(proxy, attribute, watch)
+            configuration = self._proxy.get_attribute_config(attribute.name)
+            watch = Watch(attribute, configuration, self._polling.get(attribute.name.lower()), self._on_silence)
+            watch.subscribe(self._proxy, self._name)
         except _CONNECTION_ERRORS:
             raise
         except tango.DevFailed as error:
             attribute.fail(to_reason(error.args))
             self._retry_at[attribute] = time.monotonic() + 2 * RETRY_SECONDS
             return
-        watch.read_at = time.time() + SETTLE_SECONDS
         self._watches[attribute] = watch
+        watch.describe(self._server, self._name, self._poll_period)
 
-    def _subscribe(self, proxy: Any, attribute: Attribute, watch: _Watch) -> int | None:
-        callback = partial(self._on_event, attribute, watch)
-        for kind in (tango.EventType.ARCHIVE_EVENT, tango.EventType.CHANGE_EVENT):
-            try:
-                return int(proxy.subscribe_event(attribute.name, kind, callback, tango.EventSubMode.Sync))
-            except tango.DevFailed as error:
-                if not any(cause.reason in _NO_SUCH_EVENTS for cause in error.args):
-                    raise
-        return None
+    def _unwatch(self, attribute: Attribute) -> None:
+        watch = self._watches.pop(attribute)
+        self._counters.tallies.discard(watch.tally)
+        watch.unsubscribe(self._proxy)
 
-    def _unwatch(self, proxy: Any, attribute: Attribute) -> None:
-        if (event_id := self._watches.pop(attribute).event_id) is not None:
-            with suppress(tango.DevFailed):
-                proxy.unsubscribe_event(event_id)
+    def _read(self, audited: set[Attribute]) -> None:
+        """Polls, reads the first value of what has events, and answers audits."""
+        for watch in self._watches.values():
+            watch.declare_lost_events()
+        asked_ns = time.time_ns()
+        due = [watch for watch in self._watches.values() if watch.read_at <= asked_ns / 1e9]
+        self._counters.begin(self._admin, [w.tally for w in due if w.kind and w.tally not in self._counters.tallies])
+        # The cache spares the hardware, but how long a stopped one goes on answering is the server's own setting.
+        for stalled, source in ((False, tango.DevSource.CACHE_DEV), (True, tango.DevSource.DEV)):
+            for watch, reading, errors in self._readings([w for w in due if w.is_stalled == stalled], source):
+                watch.on_reading(reading, errors, asked_ns, self._poll_period)
+        # What is polled needs no audit.
+        quiet = [self._watches[a] for a in audited & self._watches.keys() if not self._watches[a].why_polled]
+        for watch, reading, errors in self._readings(quiet, tango.DevSource.CACHE_DEV):
+            watch.on_audit(reading, errors, asked_ns)
 
-    def _read(self, proxy: Any) -> None:
-        """Polls, and reads the first value of what has events."""
-        now = time.time()
-        due = {attribute: watch for attribute, watch in self._watches.items() if watch.read_at <= now}
-        # Names are the same in any case, and one request must not name an attribute twice.
-        names = list({attribute.name.lower() for attribute in due})
+    def _readings(self, watches: list[Watch], source: Any) -> Iterator[tuple[Watch, Any, Any]]:
+        """Each with its reading and its errors. The reading is None if the whole request failed."""
+        # One request must not name an attribute twice.
+        if not (names := list({watch.name for watch in watches})):
+            return
         readings, refusal = {}, ()
         try:
-            readings = dict(zip(names, proxy.read_attributes(names) if names else (), strict=True))
+            self._proxy.set_source(source)
+            readings = dict(zip(names, self._proxy.read_attributes(names), strict=True))
         except tango.DevFailed as error:
             # A broken connection may hide a restart. If only the reading hangs, the device's events go on.
             if isinstance(error, _CONNECTION_ERRORS) and all(c.reason != "API_DeviceTimedOut" for c in error.args):
                 raise
-            proxy.ping()
+            self._proxy.ping()
             refusal = error.args
-        for attribute, watch in due.items():
-            reading, polled = readings.get(attribute.name.lower()), watch.event_id is None
-            errors = refusal if reading is None else reading.get_err_stack() if reading.has_failed else ()
-            if not len(errors):
-                attribute.update(to_update(reading, watch.configuration, Flag.FILTERED if polled else Flag.INITIAL))
-            elif polled or not watch.has_value:
-                attribute.fail(to_reason(errors))
-            if polled:
-                watch.read_at = (time.time() // self._poll_period + 1) * self._poll_period
-            else:
-                watch.read_at = now + RETRY_SECONDS if len(errors) and not watch.has_value else float("inf")
+        for watch in watches:
+            reading = readings.get(watch.name)
+            yield watch, reading, refusal if reading is None else reading.get_err_stack() if reading.has_failed else ()
 
-    def _on_event(self, attribute: Attribute, watch: _Watch, event: Any) -> None:
-        """On the thread of Tango's event consumer."""
-        if not event.err:
-            watch.has_value = True
-            attribute.update(to_update(event.attr_value, watch.configuration))
-        elif event.errors[0].reason == "API_MissedEvents":
-            attribute.missed_events()
-        elif event.errors[0].reason == "API_EventTimeout":
-            self._event_fault = to_reason(event.errors)
-            self.wake.set()
-        else:
-            attribute.fail(to_reason(event.errors))
+    def _on_silence(self, reason: str) -> None:
+        """On the thread of Tango's event consumer, when the server's heartbeat has stopped."""
+        self._event_fault = reason
+        self.wake.set()
 
     def _fail_all(self, reason: str) -> None:
         for attribute in self.attributes:
-            attribute.fail(reason, self.answered_ns)
+            # Events that were sent before the device was lost need not have arrived.
+            balanced_ns = attribute.tally.balanced_ns if attribute.tally else 0
+            attribute.fail(reason, min(self.answered_ns, balanced_ns or self.answered_ns))
         self.answered_ns = 0

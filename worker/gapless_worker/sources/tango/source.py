@@ -5,11 +5,13 @@ import re
 import time
 from collections import defaultdict, deque
 from collections.abc import Mapping, Sequence
+from weakref import WeakValueDictionary
 
 from gapless_common.resources.source import TangoOptions
 from gapless_worker.source import Source, SourceContext
 from gapless_worker.sources.endpoint import parse_endpoint
 from gapless_worker.sources.tango.attribute import Attribute, News
+from gapless_worker.sources.tango.counters import Counters
 from gapless_worker.sources.tango.device import Device
 
 CLOSE_SECONDS = 10
@@ -30,6 +32,10 @@ class TangoSource(Source):
         self._attributes: dict[int, tuple[str, Attribute]] = {}
         self._devices: dict[str, Device] = {}
         self._ending: list[Device] = []
+        self._servers: WeakValueDictionary[str, Counters] = WeakValueDictionary()
+        self._origins: dict[int, str] = {}
+        # The channels of the latest removal, to tell when one is added again because it failed its audit.
+        self._removed: dict[int, tuple[str, Attribute]] = {}
 
     def add(self, addresses: Mapping[int, str]) -> None:
         added: dict[str, set[Attribute]] = defaultdict(set)
@@ -40,11 +46,15 @@ class TangoSource(Source):
             direct = address.endswith("#dbase=no") or not (match["host"] or self._options.database)
             url = f"{match['host'] or self._host}{match['device'].lower()}{'#dbase=no' if direct else ''}"
             attribute = Attribute(handle, match["name"], self.sink, self._news)
+            if handle in self._origins:
+                attribute.keep_to(self._origins.pop(handle))
+            if (before := self._removed.pop(handle, None)) and (before[0], before[1].name) == (url, attribute.name):
+                attribute.silences = before[1].silences + before[1].doubted
             self._attributes[handle] = url, attribute
             added[url].add(attribute)
         for url, attributes in added.items():
             if url not in self._devices:
-                self._devices[url] = Device(url, self._options.poll_period)
+                self._devices[url] = Device(url, self._options.poll_period, self._servers)
             device = self._devices[url]
             device.attributes |= attributes
             device.wake.set()
@@ -53,8 +63,10 @@ class TangoSource(Source):
 
     def remove(self, handles: Sequence[int], *, for_good: bool) -> None:
         removed: dict[str, set[Attribute]] = defaultdict(set)
-        for handle in self._attributes.keys() & handles:
-            url, attribute = self._attributes.pop(handle)
+        self._removed = {handle: self._attributes.pop(handle) for handle in self._attributes.keys() & handles}
+        for handle in handles:
+            self._origins.pop(handle, None)
+        for url, attribute in self._removed.values():
             attribute.removed = True
             removed[url].add(attribute)
         self._ending = [device for device in self._ending if device.is_alive()]
@@ -65,15 +77,32 @@ class TangoSource(Source):
             if not device.attributes:
                 self._ending.append(self._devices.pop(url))
 
+    def keep_to(self, origins: Mapping[int, str]) -> None:
+        """A name leads to one device, so there is nothing to choose. A change is only remarked on."""
+        for handle, origin in origins.items():
+            if handle in self._attributes:
+                self._attributes[handle][1].keep_to(origin)
+            else:
+                self._origins[handle] = origin
+
+    def audit(self, handles: Sequence[int], *, doubted: bool) -> None:
+        for handle in self._attributes.keys() & handles:
+            url, attribute = self._attributes[handle]
+            attribute.doubted = doubted
+            self._devices[url].audits.append(attribute)
+            self._devices[url].wake.set()
+
     def quiesce(self, handles: Sequence[int]) -> None:
         for handle in self._attributes.keys() & handles:
             self._attributes[handle][1].quiesced_ns = time.time_ns()
 
     def has_caught_up(self, handle: int) -> bool:
-        """Events come by another connection than pings, so this shows only that the device could still be reached."""
+        """Events come by another connection than pings, so where the server counts them, the counts must agree too."""
         if handle not in self._attributes:
             return True
         url, attribute = self._attributes[handle]
+        if (tally := attribute.tally) and (tally.lost_ns or 0 < tally.balanced_ns < attribute.quiesced_ns):
+            return False
         return attribute.quiesced_ns <= self._devices[url].answered_ns
 
     def poll(self) -> None:

@@ -1,0 +1,66 @@
+"""The Tango source's rules that need no server."""
+
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from gapless_worker.sources.tango.counters import Tally
+from gapless_worker.sources.tango.polling import Polling, parse_polling
+from gapless_worker.sources.tango.thresholds import Thresholds
+
+quick = settings(max_examples=100, derandomize=True, deadline=None)
+HEAD = "Polled attribute name = Flow\nPolling period (mS) = 3000\nPolling ring buffer depth = 10\n"
+
+
+@pytest.mark.parametrize(
+    ("report", "expected"),
+    [
+        (HEAD + "Data not updated since 93 mS\nDelta between last records (in mS) = 99", (99.907, True)),
+        (HEAD + "Data not updated since 13 S and 8 mS", (86.992, True)),
+        (HEAD + "Data not updated since 1 MN ,2 S and 500 mS", (37.5, False)),
+        (HEAD + "No data recorded yet", (0, False)),
+        ("Polled attribute name = Flow\nPolling externally triggered\nData not updated since 9 MN", None),
+        (HEAD.replace("attribute", "command"), None),
+    ],
+)
+def test_reads_a_report_on_polling(report, expected):
+    found = {"flow": Polling(3, round(expected[0] * 1e9), expected[1])} if expected else {}
+    assert parse_polling([report], 100 * 10**9) == found
+
+
+@quick
+@given(st.lists(st.tuples(st.integers(0, 5), st.booleans()), max_size=20), st.integers(0, 20), st.integers(0, 3))
+def test_a_tally_finds_every_loss_and_takes_nothing_in_flight_for_one(rounds, lossy_round, lost):
+    tally, sent, arrived, on_the_way = Tally("a"), 40, 0, 0
+    tally.compare(0, sent, 1)
+    rounds = [*rounds, *[(0, False)] * 25]
+    for number, (new, late) in enumerate(rounds):
+        sent += new + lost * (number == lossy_round)
+        arrived, on_the_way = arrived + on_the_way + new * (not late), new * late
+        tally.compare(arrived, sent, number + 2)
+    assert bool(tally.lost_ns) == bool(lost)
+    assert tally.balanced_ns == len(rounds) + 1
+
+
+@quick
+@given(st.data(), st.sampled_from([math.inf, 0.5, 30.0]), st.sampled_from([math.inf, 1.0, 60.0, 150.0]), st.booleans())
+def test_the_deadband_explains_all_that_the_server_would_not_send(data, absolute, percent, last_was_event):
+    thresholds, reference = Thresholds(absolute, percent), data.draw(st.floats(1, 1000) | st.floats(-1000, -1))
+    reach = min(absolute, abs(reference) * percent / 100) if thresholds.are_set else 0
+    unsent = st.floats(-1, 1).map(lambda share: reference + share * reach)
+    last, present = reference if last_was_event else data.draw(unsent), data.draw(unsent)
+    assert abs(present - last) <= thresholds.deadband(last, present, last_was_event=last_was_event)
+    assert present == last or math.isinf(
+        thresholds.deadband(np.array([last]), np.array([present]), last_was_event=last_was_event)
+    )
+
+
+@pytest.mark.parametrize(
+    ("last", "present", "deadband"),
+    [(100.0, 0.0, 2), (10.0, 0.0, 0.5), (np.zeros(2), np.ones(2), 0), (np.ones(2), np.ones(3), 0), ("a", "b", 0)],
+)
+def test_the_deadband_is_no_wider_than_the_nearer_threshold(last, present, deadband):
+    assert Thresholds(2, 5).deadband(last, present, last_was_event=True) == pytest.approx(deadband, 1e-5)
