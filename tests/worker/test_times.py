@@ -142,6 +142,25 @@ def test_a_stall_of_the_process_is_no_gap_but_a_pause_of_the_machine_is(rig):
     assert rig.marks("x") == [(0, "open"), (19.75, "worker lagged"), (40, "open")]
 
 
+def test_a_stall_is_a_gap_only_for_updates_that_have_no_time_of_their_own():
+    rig = Rig()
+    rig.hold("stamped", "frozen", "timeless", "quiet")
+    machine = Machine(rig)
+    rig.send("frozen", 0, T0 - SECOND)
+    rig.wait(1)
+    machine.ran += 10
+    rig.time_ns += 10 * SECOND
+    for value in (1, 2):
+        rig.send("stamped", value, T0 + (2 + value) * SECOND)
+        rig.send("frozen", value, T0 - SECOND)
+        rig.send("timeless", value, None)
+        rig.wait(0.25)
+    assert rig.marks("stamped") == rig.marks("quiet") == [(0, "open")]
+    for name in ("frozen", "timeless"):
+        marks = [(round(seconds, 2), cause) for seconds, cause in rig.marks(name)]
+        assert marks == [(0, "open"), (0.75, "worker lagged"), (11, "open")]
+
+
 def test_a_workers_clock_that_jumps_ahead_and_back_leaves_true_times_and_coverage(rig):
     machine = Machine(rig)
     machine.set_clock(2 * 86_400)

@@ -71,7 +71,7 @@ class Auditor:
         self._next_round = 0.0
         # By server, the time up to which its rate has been used.
         self._spent: dict[int, float] = {}
-        self.reads = self.failures = 0
+        self.reads = self.agreements = self.failures = 0
 
     def open(self, handles: list[int], feed: Feed) -> None:
         self._state = grown(self._state, max(handles) + 1)
@@ -123,6 +123,7 @@ class Auditor:
                     since_ns = max(question.heard_ns, int(state["covered_ns"]), int(state["agreed_ns"]))
                     failures.append(Failure(handle, since_ns, answer.update))
                 else:
+                    self.agreements += 1
                     # A change that the server had yet to notice then is not vouched for.
                     state["agreed_ns"] = state["asked_ns"] - round(answer.delay * 1e9)
             elif now >= question.due and question.waiting:

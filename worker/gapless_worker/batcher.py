@@ -14,6 +14,7 @@ from gapless_protos.control_pb2 import Statistics
 from gapless_worker.clock import STEP_NS, Clock
 from gapless_worker.coverage import MARGIN_NS
 from gapless_worker.holds import Holds
+from gapless_worker.pauses import Interruption
 from gapless_worker.readings import BATCH_BYTES, Readings
 
 log = logging.getLogger(__name__)
@@ -22,6 +23,8 @@ log = logging.getLogger(__name__)
 CUT_SECONDS = 0.25
 # An empty batch costs a commit. A worker that covers nothing, as a Validator usually does, sends one this seldom.
 _IDLE_NS = 2 * 10**9
+# What waited during a stall has begun to come in by this time after it.
+_AFTER_STALL_NS = 10**9
 
 
 class Cut(NamedTuple):
@@ -38,8 +41,9 @@ class Batcher:
         self._sequence = 0
         self._counted = (clock.now(), 0, 0)
         self.statistics = Statistics()
-        # Whether the time since it was last called went unseen, and by how much the clock has been set.
-        self.check_pause: Callable[[], tuple[bool, int]] = lambda: (False, 0)
+        self.check_pause: Callable[[], Interruption] = Interruption
+        # When the last stall began and ended.
+        self._stall = (0, 0)
         # Sees each batch before it is framed, and returns what is to be called once it is stored.
         self.on_batch: Callable[[Batch, Samples], list[Callable[[], None]]] = lambda batch, samples: []
 
@@ -51,7 +55,9 @@ class Batcher:
         if rewound := now_ns < readings.watermark_ns - STEP_NS:
             log.warning("the clock was set back by %.0f s", (readings.watermark_ns - now_ns) / 1e9)
             readings.rewind(now_ns)
-        paused, step_ns = self.check_pause()
+        stalled, paused, step_ns = self.check_pause()
+        if stalled and not paused:
+            self._stall = (readings.watermark_ns, self._clock.now_ns())
         if paused:
             log.warning(
                 "the machine was paused or its clock set forward, by %.0f s", (now_ns - readings.watermark_ns) / 1e9
@@ -61,6 +67,9 @@ class Batcher:
         readings.pipeline.times.note_cut(now_ns, step_ns)
         self._holds.poll()
         readings.audit()
+        if 0 <= self._clock.now_ns() - self._stall[1] < _AFTER_STALL_NS or (stalled and not paused):
+            readings.doubt_arrivals(*self._stall)
+        readings.pipeline.times.first_guess_ns[:] = 0
         readings.pipeline.meter.tick(self._clock.now())
         samples = readings.pipeline.take()
         callbacks, readings.callbacks = readings.callbacks, []

@@ -8,13 +8,27 @@ import socket
 import struct
 import sys
 from contextlib import suppress
+from typing import NamedTuple
 
 from gapless_worker.clock import STEP_NS, Clock
 
+# A shorter stall shifts a time of arrival too little to matter.
+_STALL_SECONDS = 1.5
 # Servers have room for what they send in a shorter time.
-_STALL_SECONDS = 3.0
+_PAUSE_SECONDS = 3.0
 # Linux's struct tcp_info, up to tcpi_segs_in.
 _TCP_INFO = struct.Struct("=140xI")
+
+
+class Interruption(NamedTuple):
+    """What has happened to the worker since it last looked."""
+
+    # The process has stood still, so what it reads now may have arrived at any time meanwhile.
+    stalled: bool = False
+    # So has the machine.
+    paused: bool = False
+    # By how much the wall clock has been set.
+    step_ns: int = 0
 
 
 class Pulse:
@@ -48,16 +62,15 @@ class PauseWatch:
         self._clock, self._pulse = clock, pulse
         self._last = self._read()
 
-    def check(self) -> tuple[bool, int]:
-        """Whether some time since the last check went unseen, and by how much the wall clock has been set."""
+    def check(self) -> Interruption:
         (then, then_ns, old_beats), (now, now_ns, beats) = self._last, self._read()
         self._last = now, now_ns, beats
         step_ns = now_ns - then_ns - round((now - then) * 1e9)
         step_ns = step_ns if abs(step_ns) > STEP_NS else 0
         # A keep-alive is a little late each time, and one may be about to come.
-        paused = now - then > _STALL_SECONDS and beats - old_beats < (now - then) * 0.8 - 1.4
+        paused = now - then > _PAUSE_SECONDS and beats - old_beats < (now - then) * 0.8 - 1.4
         # Under some hypervisors both clocks stand still, and the wall clock is set forward afterwards.
-        return paused or step_ns > 0, step_ns
+        return Interruption(now - then > _STALL_SECONDS, paused or step_ns > 0, step_ns)
 
     def _read(self) -> tuple[float, int, int]:
         while True:

@@ -129,6 +129,13 @@ class Readings:
         # A server that merges updates keeps the newest.
         self._cover(readings, now_ns, confirms=True)
 
+    def doubt_arrivals(self, from_ns: int, to_ns: int) -> None:
+        """The worker stalled. Where an update is filed under its arrival, the value before it may have ended sooner."""
+        guesses = self.pipeline.times.first_guess_ns
+        for handle in np.flatnonzero(guesses > from_ns + 2 * MARGIN_NS).tolist():
+            if self.auditor.covered_since_ns(handle) <= from_ns + MARGIN_NS:
+                self.lagged([handle], from_ns, min(int(guesses[handle]), to_ns))
+
     def rewind(self, now_ns: int) -> None:
         """The clock was set back, so coverage that began by it must begin again."""
         self.watermark_ns = now_ns - MARGIN_NS

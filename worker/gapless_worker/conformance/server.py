@@ -7,7 +7,14 @@ from gapless_common.resources.source import SourceSpec
 
 
 class Server(Protocol):
-    """A running server. The methods may block: the suite calls them on another thread."""
+    """A running server. The methods may block: the suite calls them on another thread.
+
+    With any of these further methods, the suite checks more:
+
+    - `change_silently(address, value)`: give the channel a new value, and tell no subscriber.
+    - `publish_at(address, value, time_ns)`: publish under this timestamp.
+    - `publish_alarm(address, value)`: publish with the protocol's most severe alarm for a value that is too high.
+    """
 
     @property
     def spec(self) -> SourceSpec:

@@ -11,19 +11,17 @@ import pytest
 
 from gapless_common.samples import Flag
 from gapless_worker.conformance.holder import Holder
+from gapless_worker.conformance.rules import Rules
 from gapless_worker.conformance.server import Server
-from gapless_worker.source import Source
 from gapless_worker.sources.recorder import Recording
 
 NewHolder = Callable[[], Holder]
 
 
 @pytest.mark.asyncio
-class SourceConformance:
+class SourceConformance(Rules):
     """Derive a class named Test..., with `bad_addresses` and a fixture `server` that gives a `Server`."""
 
-    # By default, the source that is registered for the server's protocol.
-    source: ClassVar[type[Source] | None] = None
     # Names that are malformed, or that the server does not have.
     bad_addresses: ClassVar[Sequence[str]]
     # False if the protocol cannot tell a wrong name from a server that has not answered yet.
