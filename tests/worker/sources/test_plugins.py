@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 from gapless_common.resources.source import SourceSpec
-from gapless_worker.conformance import Holder, SourceConformance
+from gapless_worker.conformance import Holder, SourceConformance, trial
 from gapless_worker.source import Update
 from gapless_worker.sources import registry
 from gapless_worker.sources.registry import load_source, protocols
@@ -47,8 +47,14 @@ class Instrument:
         return name
 
     def publish(self, address, value):
+        self.publish_at(address, value, time.time_ns())
+
+    def change_silently(self, address, value):
+        self._lines[address] = f"{time.time_ns()} {value}\n".encode()
+
+    def publish_at(self, address, value, time_ns):
         with self._lock:
-            self._lines[address] = f"{time.time_ns()} {value}\n".encode()
+            self._lines[address] = f"{time_ns} {value}\n".encode()
             for name, client in self._clients:
                 if name == address:
                     with contextlib.suppress(OSError):
@@ -112,6 +118,18 @@ async def test_the_suite_fails_a_source_that_speaks_of_a_removed_channel(server)
     suite = TestLines()
     with pytest.raises(AssertionError, match="which was removed"):
         await suite.test_says_nothing_of_a_removed_channel(server, lambda: Holder(server.spec, source=Talkative))
+
+
+async def test_the_suite_fails_a_source_whose_audit_disagrees_with_its_subscription(server, monkeypatch):
+    class Careless(load_source("lines")):
+        def audit(self, handles, *, doubted):
+            for handle in handles:
+                self.sink.audited(handle, Update(-1.0, None))
+
+    monkeypatch.setattr(trial, "TIMEOUT_SECONDS", 4)
+    monkeypatch.setattr(TestLines, "source", Careless)
+    with pytest.raises(AssertionError, match="gave up waiting"):
+        await TestLines().test_a_healthy_channel_passes_its_audits(server)
 
 
 def test_a_plug_in_that_is_broken_is_unavailable_and_harms_no_other():
