@@ -71,13 +71,13 @@ def is_alive(pid):
 
 
 class Site:
-    def __init__(self, root=None, *, masters=1, arguments=(), environment=None, gapless=GAPLESS, token=None):
+    def __init__(self, root=None, *, masters=1, arguments=(), environment=None, gapless=GAPLESS, token=None, port=None):
         """Without a root it uses a temporary one, which `close` removes. `token` is sent with each request."""
         self._temporary = root is None
         self.root = Path(root or tempfile.mkdtemp(prefix="gapless-site-"))
         self.folder, self.data_dir = self.root / "resources", self.root / "data"
         self.folder.mkdir(parents=True, exist_ok=True)
-        self.port = free_port()
+        self.port = port or free_port()
         self.url = f"http://{LOOPBACK}:{self.port}"
         self.arguments = ["--masters", str(masters), *arguments]
         self.environment = user_environment(**environment or {})
@@ -179,6 +179,10 @@ class Site:
         """Of postgres or redis."""
         state = self._run_state()
         return Store(kind, self.data_dir / kind, LOOPBACK, state["ports"][kind], state["password"]).url
+
+    def master_address(self):
+        """Of the first Master, for a worker that a test starts itself."""
+        return f"{LOOPBACK}:{self._run_state()['ports']['master-1']}"
 
     def _run_state(self):
         path = self.data_dir / "run.json"
