@@ -37,10 +37,13 @@ async def run_upkeep(process: Process, settings: ArchiveSettings) -> None:
         if await _migrated(process, database):
             process.metrics.add(StoredGauges(database).read)
             storages = Storages(database, settings.storage)
+            compactor = Compactor(
+                database, storages, settings.window_size, settings.window_age, settings.retention_delay
+            )
             async with asyncio.TaskGroup() as group:
                 group.create_task(keep_catalog(process, database, storages, settings.redis_urls[0]))
                 group.create_task(keep_runs(process, database))
-                group.create_task(Compactor(database, storages, settings.window_size, settings.window_age).run(process))
+                group.create_task(compactor.run(process))
 
 
 async def _migrated(process: Process, database: Database) -> bool:

@@ -5,6 +5,8 @@ from pydantic import Field, SecretStr
 from gapless_common.resources.quantities import Duration, Size
 from gapless_common.settings import DatabaseSettings, RedisSettings
 
+RETENTION_DELAY = 86400
+
 
 class ArchiveSettings(DatabaseSettings, RedisSettings):
     storage: str = Field(
@@ -22,3 +24,8 @@ class ArchiveSettings(DatabaseSettings, RedisSettings):
         "to it. Larger makes long reads of one channel faster, and reads of many channels at one time slower.",
     )
     window_age: Duration = Field(600, description="Compaction also starts when PostgreSQL has held a sample this long.")
+    retention_delay: Duration = Field(
+        RETENTION_DELAY,
+        description="How long a new or shorter retention deletes nothing, so that a mistake can be undone. "
+        "Only time in which upkeep runs counts.",
+    )

@@ -80,11 +80,12 @@ class Binning:
         parts = [self._prior] if len(ends) and ends[0] < self._seed_bin + self.width else []
         rest = ends[len(parts) :]
         if len(rest) <= _FEW_LOOKUPS:
-            parts += [await retrieval.reader.at([retrieval.name], end) for end in rest.tolist()]
-        else:
-            lasts = await gather(chosen_in_bins(retrieval.in_range(), self.width, last_of_each))
-            parts.append(lasts[lasts.rows["time"].searchsorted(rest, "right") - 1])
-        return Samples.join([Samples(), *parts])
+            found = [await retrieval.reader.at([retrieval.name], end) for end in rest.tolist()]
+            # A lookup finds nothing where lost samples follow the last one.
+            if all(map(len, found)):
+                return Samples.join([Samples(), *parts, *found])
+        lasts = await gather(chosen_in_bins(retrieval.in_range(), self.width, last_of_each))
+        return Samples.join([*parts, lasts[lasts.rows["time"].searchsorted(rest, "right") - 1]])
 
 
 def doubles(times: NDArray[np.int64], values: NDArray[Any], severities: NDArray[Any]) -> Samples:

@@ -13,6 +13,8 @@ from gapless_archive.http.parameters import MAX_CHANNELS, Pattern, TheDatabase, 
 from gapless_archive.queries.channels import Search, describe, search
 from gapless_archive.queries.errors import BadQuery
 from gapless_archive.store.reader import Reader
+from gapless_archive.store.results import Gap
+from gapless_common.batch import Cause
 from gapless_common.database import Database
 
 router = APIRouter(tags=["appliance"])
@@ -109,7 +111,7 @@ async def _statuses(database: Database, reader: Reader, pvs: list[str]) -> list[
     channels = dict(zip(names, await describe(database, names), strict=True))
     # A channel stays Active for a while after its source has gone, and one that waits may be recorded meanwhile.
     recorded = {
-        name: coverage.since_ns is not None and not any(gap.to_ns is None for gap in coverage.gaps)
+        name: coverage.since_ns is not None and not any(map(_interrupts, coverage.gaps))
         for name, coverage in zip(names, await reader.coverage(names), strict=True)
     }
     statuses = []
@@ -121,3 +123,8 @@ async def _statuses(database: Database, reader: Reader, pvs: list[str]) -> list[
         status = _STATUS.get(state, "Being archived" if connected or state != "Unlisted" else "Paused")
         statuses.append({"pvName": pv, "status": status, "connectionState": str(connected).lower()})
     return statuses
+
+
+def _interrupts(gap: Gap) -> bool:
+    """A quiet channel whose last value is gone has an open gap while it is recorded."""
+    return gap.to_ns is None and gap.cause not in (Cause.EXPIRED, Cause.DATA_LOST)

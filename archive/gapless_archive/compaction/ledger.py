@@ -1,4 +1,4 @@
-"""Ledger files: spans and metadata, copied so that the files alone say what was covered and in which units."""
+"""Ledger files: spans, losses and metadata, copied so that the files alone say what was covered and in which units."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -13,7 +13,7 @@ from gapless_common.database import Connection
 
 SCHEMA = pa.schema(
     {
-        # `span`, `metadata` or `watermark`. A later row replaces an earlier one about the same thing.
+        # `span`, `loss`, `metadata` or `watermark`. A later row replaces an earlier one about the same thing.
         "what": pa.string(),
         "name": pa.string(),
         "session": pa.string(),
@@ -35,6 +35,9 @@ _CHANGES = """
            resumed, confirms
     FROM spans JOIN channels ON channels.id = channel JOIN sessions ON sessions.id = session
     WHERE write = ANY($1) OR (write > $2 AND session > 0 AND closed > opened)
+    UNION ALL
+    SELECT 'loss', name, NULL, NULL, first_time, last_time, NULL, NULL, NULL
+    FROM losses JOIN channels ON channels.id = channel WHERE write = ANY($1)
     UNION ALL
     SELECT 'metadata', name, NULL, NULL, time, NULL, metadata, NULL, NULL
     FROM descriptions JOIN channels ON channels.id = channel WHERE write = ANY($1)
@@ -65,6 +68,7 @@ class History:
     """What a series of ledgers comes to."""
 
     descriptions: dict[tuple[str, int], str] = field(default_factory=dict)
+    losses: set[tuple[str, int, int]] = field(default_factory=set)
     _spans: dict[tuple[str, str, int, int], tuple[int | None, str, bool, bool]] = field(default_factory=dict)
     _watermarks: dict[str, int] = field(default_factory=dict)
 
@@ -74,6 +78,8 @@ class History:
             for what, name, session, span, start, stop, text, resumed, confirms in rows:
                 if what == "span":
                     self._spans[name, session, span, start] = (stop, text, resumed, confirms)
+                elif what == "loss":
+                    self.losses.add((name, start, stop))
                 elif what == "metadata":
                     self.descriptions[name, start] = text
                 elif what == "watermark":

@@ -9,6 +9,7 @@ from gapless_archive.store.blocks import owners
 from gapless_archive.store.channels import Selection
 from gapless_archive.store.columns import Column, Mask, positions_in
 from gapless_archive.store.errors import DamagedFile
+from gapless_archive.store.losses import may_be_gone
 from gapless_archive.store.notes import Notes
 from gapless_archive.store.ordering import repeats
 from gapless_archive.store.parquet import File
@@ -27,6 +28,13 @@ async def already_filed(
     A re-timed sample is the same as no other, unless `retimed_too` says that these very writes may have been filed.
     """
     filed, older = await asyncio.to_thread(_by_notes, selection, samples, notes, retimed_too)
+    if len(filed):
+        # A source may repeat a sample that has gone from the files, and the note that is left is no copy of it.
+        channels, times = selection.ids[owners(samples.rows)[0][filed]], samples.rows["time"][filed]
+        async with tiers.database.connection() as connection:
+            gone = await may_be_gone(connection, channels, times)
+        filed, older = filed[~gone], np.union1d(older, filed[gone])
+    older = older[np.argsort(samples.rows["time"][older], kind="stable")]
     unknown = [older[:0]]
     if not len(older):
         return filed, unknown[0]
@@ -50,7 +58,7 @@ async def already_filed(
 
 
 def _by_notes(selection: Selection, samples: Samples, notes: Notes, retimed_too: bool) -> tuple[Column, Column]:
-    """Those that repeat a note, as the value sent on connecting does, and by time the others that are not newer."""
+    """Those that repeat a note, as the value sent on connecting does, and the others that are not newer."""
     lines, positions = notes.find(selection.keys), owners(samples.rows)[0]
     latest = np.append(notes.newest.rows["time"], EARLIEST)[lines]
     older = np.flatnonzero(samples.rows["time"] <= latest.take(positions))
@@ -61,8 +69,7 @@ def _by_notes(selection: Selection, samples: Samples, notes: Notes, retimed_too:
     noted = notes.newest[lines[positions[level]]]
     noted.rows["channel"] = positions[level]
     filed = level[_repeated(noted, samples, level, retimed_too)]
-    older = np.delete(older, np.searchsorted(older, filed))
-    return filed, older[np.argsort(samples.rows["time"][older], kind="stable")]
+    return filed, np.delete(older, np.searchsorted(older, filed))
 
 
 def _in_file(selection: Selection, samples: Samples, places: Column, retimed_too: bool, file: File) -> Column:

@@ -11,11 +11,14 @@ import numpy as np
 from gapless_archive.catalog.errors import Conflict
 from gapless_archive.catalog.storage import Storage
 from gapless_archive.catalog.storages import Storages
+from gapless_archive.compaction import giving_up
 from gapless_archive.compaction.divergence import our_files, unknown_among
+from gapless_archive.compaction.gap_ends import close_gaps
 from gapless_archive.compaction.ledger import History
 from gapless_archive.compaction.turn import Busy, Turn, Written, register_parts
-from gapless_archive.store.deposits import give_up_missing_deposits
 from gapless_archive.store.descriptions import store_descriptions
+from gapless_archive.store.errors import DamagedFile
+from gapless_archive.store.losses import Loss, store_losses
 from gapless_archive.store.notes import Notes, read_notes
 from gapless_archive.store.parquet import DAMAGE, File
 from gapless_archive.store.parts import SAMPLE_KINDS, Kind, Part, find_parts
@@ -35,55 +38,74 @@ class _Contents(NamedTuple):
 
 
 async def rebuild(database: Database, storages: Storages) -> int:
-    """Take in the archive's files that the database does not know, and return their number.
+    """Take in the archive's files that the database does not know, and return their number. Give up the missing.
 
-    For a database that is new, or restored from a backup. Raises Conflict, and changes nothing, if a file is damaged.
+    For a database that is new or restored, and after the loss of a file. Raises Conflict if a file is damaged.
     """
     tiers = Tiers(database, storages)
     while True:
         with suppress(Busy):
             async with Turn.take(tiers, "window") as turn:
-                return await take_in(turn)
+                return await take_in(turn, give_up=True)
         await asyncio.sleep(0.2)
 
 
-async def take_in(turn: Turn) -> int:
-    """In a turn at the job `window`."""
+async def take_in(turn: Turn, *, give_up: bool = False) -> int:
+    """In a turn at the job `window`. `give_up`: files of samples that are missing are not waited for any longer."""
     tiers = turn.tiers
     async with Turn.take(tiers, "tidy") as tidying:
         storage = await tiers.storages.archive()
-        await give_up_missing_deposits(tiers.database, storage)
         paths = await asyncio.to_thread(our_files, storage)
-        async with tiers.database.connection(timeout=600) as connection:
-            listed = await find_parts(connection, "true")
-            unknown = await unknown_among(connection, paths)
-        found = await asyncio.to_thread(_identify, storage, unknown)
-        # Of two that are equal in all else, one that is listed wins, and then the newer.
-        chosen = _choose([*(part for part in listed if part.path in paths), *found])
-        if not (new := {part.path for part in chosen} & set(unknown)):
-            return 0
-        windows = max(part.identity.last_window for part in chosen)
-        contents = await asyncio.to_thread(_read, storage, chosen, new)
-        spans = list(contents.history.spans())
-        names = {
-            *contents.first_times,
-            *(span[0] for span in spans),
-            *(name for name, _ in contents.history.descriptions),
-        }
-        async with tiers.database.connection(timeout=600) as connection:
-            await tiers.channels.register(connection, names)
-        ids, expired = tiers.channels.ids, _expired(tiers, contents)
-        # A listed file that has gone stays listed, so that reads say so, unless another has taken its place.
-        replaced = [part for part in listed if any(_overlap(part, other) for other in chosen if other.path in new)]
-        # Merges delete the notes within them, and later notes serve in their place.
-        notes = [part for part in listed if part.identity.kind == Kind.NOTES and part.identity.last_window < windows]
-        async with tidying.commit(list({*replaced, *(n for n in notes if n.path not in paths)})) as connection:
-            await connection.execute("UPDATE writes SET overtaken = true WHERE state = 'recent'")
-            await register_parts(connection, contents.written, found=True)
-            await _restore_spans(connection, [(ids[name], *span) for name, *span in spans])
-            described = ((ids[name], time, text) for (name, time), text in contents.history.descriptions.items())
-            await store_descriptions(connection, 0, described)
-            await connection.executemany("UPDATE channels SET expired_before = $2 WHERE id = $1", expired)
+        # A volume that was unmounted meanwhile must not pass for one whose files are gone.
+        await asyncio.to_thread(storage.check)
+        count = await _take_in_files(tidying, storage, paths)
+        await giving_up.give_up_deposits(tiers)
+        try:
+            if give_up:
+                await giving_up.give_up_files(tidying, paths)
+            await giving_up.declare_unlisted_losses(tiers, paths)
+        except DamagedFile as error:
+            raise Conflict(f"{error}: restore it or move it away, and try again") from error
+        finally:
+            await close_gaps(tiers)
+    return count
+
+
+async def _take_in_files(turn: Turn, storage: Storage, paths: set[str]) -> int:
+    tiers = turn.tiers
+    async with tiers.database.connection(timeout=600) as connection:
+        listed = await find_parts(connection, "true")
+        unknown = await unknown_among(connection, paths)
+    found = await asyncio.to_thread(_identify, storage, unknown)
+    # Of two that are equal in all else, one that is listed wins, and then the newer.
+    chosen = _choose([*(part for part in listed if part.path in paths), *found])
+    if not (new := {part.path for part in chosen} & set(unknown)):
+        return 0
+    windows = max(part.identity.last_window for part in chosen)
+    contents = await asyncio.to_thread(_read, storage, chosen, new)
+    spans = list(contents.history.spans())
+    names = {
+        *contents.first_times,
+        *(span[0] for span in spans),
+        *(name for name, *_ in (*contents.history.descriptions, *contents.history.losses)),
+    }
+    async with tiers.database.connection(timeout=600) as connection:
+        await tiers.channels.register(connection, names)
+    ids, expired = tiers.channels.ids, _expired(tiers, contents)
+    # A listed file that has gone is no loss if another has taken its place.
+    replaced = [part for part in listed if any(_overlap(part, other) for other in chosen if other.path in new)]
+    # Merges delete the notes within them, and later notes serve in their place.
+    notes = [part for part in listed if part.identity.kind == Kind.NOTES and part.identity.last_window < windows]
+    async with turn.commit(list({*replaced, *(n for n in notes if n.path not in paths)})) as connection:
+        await connection.execute("UPDATE writes SET overtaken = true WHERE state = 'recent'")
+        await register_parts(connection, contents.written, found=True)
+        await _restore_spans(connection, [(ids[name], *span) for name, *span in spans])
+        described = ((ids[name], time, text) for (name, time), text in contents.history.descriptions.items())
+        await store_descriptions(connection, 0, described)
+        await store_losses(connection, [Loss(ids[name], *times) for name, *times in contents.history.losses])
+        await connection.executemany(
+            "UPDATE channels SET expired_before = greatest(expired_before, $2) WHERE id = $1", expired
+        )
     log.info("took in %d files that the database did not know", len(new))
     return len(new)
 

@@ -1,24 +1,27 @@
-"""Removing samples that are older than their Subscription's retention, by writing their file again without them."""
+"""Removing samples that are older than their channel's retention, by writing their file again without them.
 
-import time
+A channel keeps the sample that is in force at its horizon. So all that happened from that sample on is still known, and
+the time before it, `channels.expired_before`, is what reads as expired.
+"""
+
 from functools import partial
 from typing import IO, NamedTuple
 
 import numpy as np
 
 from gapless_archive.catalog.storage import Storage
+from gapless_archive.compaction.pending import IN_FORCE
 from gapless_archive.compaction.turn import Turn
 from gapless_archive.store.channels import Selection
 from gapless_archive.store.columns import Column
+from gapless_archive.store.filed_lookup import FiledLookup
 from gapless_archive.store.parquet import File
 from gapless_archive.store.parts import IS_SAMPLES, Extent, Identity, Part, find_parts
 from gapless_archive.store.results import EARLIEST, LATEST
 from gapless_archive.store.sample_files import groups_with, read_all, read_group, write_samples
 from gapless_archive.store.shelf import open_part
+from gapless_archive.store.tiers import Tiers
 from gapless_common.database import Connection
-
-_RETAINED = """SELECT channel, wildcard, (extract(epoch FROM retention) * 1000000000)::bigint AS retention
-               FROM subscribed JOIN subscriptions ON name = subscription WHERE retention IS NOT NULL"""
 
 
 class Policy(NamedTuple):
@@ -27,17 +30,17 @@ class Policy(NamedTuple):
 
 
 class _Finding(NamedTuple):
-    # By position, how many samples have expired.
-    expired: Column
-    # When the first of the others does.
+    # By position, the time of the first sample, if that has passed the horizon, or else LATEST.
+    oldest: Column
+    # When the next sample passes it.
     next_expiry: int | None
 
 
 async def current_policy(connection: Connection) -> Policy | None:
     """A new digest has every old file examined again, which a topic that is new must not cause."""
     [(digest, shortest)] = await connection.fetch(
-        f"""SELECT sum(hashtextextended(channel, retention))::text, min(retention) FROM ({_RETAINED}) retained
-            WHERE wildcard IS NULL OR channel IN (SELECT channel FROM matches WHERE inherited)"""
+        f"""SELECT sum(hashtextextended(channel, retention))::text, min(retention)
+            FROM ({IN_FORCE}) retained WHERE channel = decided_by"""
     )
     return Policy(digest, shortest) if shortest else None
 
@@ -54,53 +57,78 @@ async def next_to_examine(connection: Connection, policy: Policy, now: int, *, e
     return found[0] if found else None
 
 
-async def expire(turn: Turn, part: Part, policy: Policy) -> None:
-    tiers, now = turn.tiers, time.time_ns()
+async def expire(turn: Turn, part: Part, policy: Policy, now: int) -> None:
+    """`now` is the steady clock's."""
+    tiers = turn.tiers
     async with tiers.database.connection() as connection:
         await tiers.channels.refresh(connection)
-        retained = await connection.fetch(_RETAINED)
+        retained = await connection.fetch(IN_FORCE)
     selection = tiers.channels.everything()
     horizons = np.full(len(selection), EARLIEST)
-    for name, _, retention in retained:
+    for name, retention, _ in retained:
         if (position := selection.position_by_name.get(name)) is not None:
             horizons[position] = now - retention
     limited = selection.only(np.flatnonzero(horizons > EARLIEST))
-    expired, next_expiry = await tiers.shelf.read(part, partial(_examine, limited, horizons, now))
+    oldest, next_expiry = await tiers.shelf.read(part, partial(_examine, limited, horizons, now))
+    old = np.flatnonzero(oldest < LATEST)
+    cuts = await _in_force_at(tiers, selection.only(old), horizons)
+    expired = oldest < cuts
 
-    kept = part
+    result = part
     # An emptied file stays until it is merged. It tells a restored database that the old one went on purpose.
     if expired.any():
         identity = part.identity._replace(revision=part.identity.revision + 1)
-        kept = await turn.write(identity, partial(_rewrite, part, identity, selection, horizons))
+        result = await turn.write(identity, partial(_rewrite, part, identity, selection, cuts))
     async with turn.commit([part] if expired.any() else []) as connection:
+        await _keep(connection, selection.ids[old], cuts[old], expired[old])
         await connection.execute(
-            "UPDATE parts SET policy = $2, expires = $3 WHERE file = $1", kept.file, policy.digest, next_expiry
-        )
-        await connection.execute(
-            """UPDATE channels SET expired_before = horizon FROM unnest($1::integer[], $2::bigint[]) given(id, horizon)
-               WHERE channels.id = given.id
-                   AND (expired_before IS NULL OR expired_before < least(horizon, $3::bigint + 1))""",
-            *(selection.ids[expired > 0].tolist(), horizons[expired > 0].tolist(), part.extent.last_time),
+            "UPDATE parts SET policy = $2, expires = $3 WHERE file = $1", result.file, policy.digest, next_expiry
         )
 
 
 def _examine(selection: Selection, horizons: Column, now: int, file: File) -> _Finding:
-    expired, soonest = np.zeros(len(selection), np.int64), LATEST
+    oldest, soonest = np.full(len(selection), LATEST), LATEST
     for number in groups_with(file.footer.groups, selection, EARLIEST, LATEST):
         rows = read_group(file, number, selection).rows
         positions = rows["channel"].astype(np.int64)
-        old = rows["time"] < horizons[positions]
-        expired += np.bincount(positions[old], minlength=len(expired))
+        old = rows["time"] <= horizons[positions]
+        np.minimum.at(oldest, positions[old], rows["time"][old])
         if not old.all():
             soonest = min(soonest, now + int((rows["time"] - horizons[positions])[~old].view(np.uint64).min()))
-    return _Finding(expired, soonest if soonest < LATEST else None)
+    return _Finding(oldest, soonest if soonest < LATEST else None)
+
+
+async def _in_force_at(tiers: Tiers, selection: Selection, horizons: Column) -> Column:
+    """By position, the time of the last sample up to the horizon. Only one in a file counts: the others may yet go."""
+    times, positions = np.full(len(selection), EARLIEST), selection.positions
+    for horizon in np.unique(horizons[positions]).tolist():
+        lookup = FiledLookup(tiers, selection.only(positions[horizons[positions] == horizon]), horizon)
+        rows = (await lookup.candidates()).rows
+        np.maximum.at(times, rows["channel"], rows["time"])
+    return times
+
+
+async def _keep(connection: Connection, channels: Column, times: Column, expired: Column) -> None:
+    """Record the samples that are kept. The files with those that were kept before them are to be examined again."""
+    replaced = await connection.fetchval(
+        """WITH given AS (SELECT * FROM unnest($1::integer[], $2::bigint[], $3::bool[]) g(id, time, expired)),
+           changed AS (UPDATE channels c
+                       SET kept = time, expired_before = greatest(expired_before, CASE WHEN expired THEN time END)
+                       FROM given WHERE c.id = given.id AND (kept IS DISTINCT FROM time
+                           OR expired AND expired_before IS DISTINCT FROM time))
+           SELECT range_agg(int8range(kept, kept, '[]')) FROM channels JOIN given USING (id) WHERE kept < time""",
+        *(channels.tolist(), times.tolist(), expired.tolist()),
+    )
+    await connection.execute(
+        f"""UPDATE parts SET policy = ''
+            WHERE {IS_SAMPLES} AND policy <> '' AND int8range(first_time, last_time, '[]') && $1::int8multirange""",
+        replaced,
+    )
 
 
 def _rewrite(
-    part: Part, identity: Identity, selection: Selection, horizons: Column, storage: Storage, output: IO[bytes]
+    part: Part, identity: Identity, selection: Selection, cuts: Column, storage: Storage, output: IO[bytes]
 ) -> Extent:
     with open_part(storage, part) as file:
-        kept = [
-            each[each.rows["time"] >= horizons[each.rows["channel"]]].packed() for each in read_all(file, selection)
-        ]
+        kept = [each[each.rows["time"] >= cuts[each.rows["channel"]]].packed() for each in read_all(file, selection)]
     return write_samples(output, identity, selection.names, kept)

@@ -9,12 +9,15 @@ from datetime import timedelta
 
 from gapless_archive.catalog.errors import CatalogError, StorageUnavailable
 from gapless_archive.catalog.storages import ARCHIVE, Storages
-from gapless_archive.compaction import rebuild, retention
+from gapless_archive.compaction import pending, rebuild, retention
+from gapless_archive.compaction.clock import SteadyClock, read_clock
 from gapless_archive.compaction.divergence import has_later_windows
+from gapless_archive.compaction.gap_ends import close_gaps
 from gapless_archive.compaction.merging import merge, next_merge
 from gapless_archive.compaction.sorting import Heap
-from gapless_archive.compaction.turn import Busy, Job, Turn
+from gapless_archive.compaction.turn import IS_FREE, Busy, Job, Turn
 from gapless_archive.compaction.window import Backlog, file_window
+from gapless_archive.settings import RETENTION_DELAY
 from gapless_archive.store.deposits import sweep_deposits
 from gapless_archive.store.errors import DamagedFile, Moved, Unreadable
 from gapless_archive.store.follow import BLOCK_GRACE_SECONDS, ROW_GRACE_SECONDS
@@ -24,11 +27,13 @@ from gapless_archive.telemetry.compaction import observed
 from gapless_common.database import UNAVAILABLE, Connection, Database
 from gapless_common.errors import cause_of
 from gapless_common.process import Process
+from gapless_common.times import SECOND
 
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.5
 _RETRY_SECONDS = 5
+_TICK_SECONDS = 5
 _TIDY_SECONDS = 30
 _SWEEP_SECONDS = 600
 # Every reader keeps an entry for each block in memory.
@@ -49,11 +54,20 @@ _BACKLOG = f"""
 
 
 class Compactor:
-    def __init__(self, database: Database, storages: Storages, window_size: int, window_age: float) -> None:
+    def __init__(
+        self,
+        database: Database,
+        storages: Storages,
+        window_size: int,
+        window_age: float,
+        retention_delay: float = RETENTION_DELAY,
+    ) -> None:
         self._tiers = Tiers(database, storages)
         self._database = database
         self._window_size = window_size
         self._window_age = timedelta(seconds=window_age)
+        self._retention_delay = round(retention_delay * SECOND)
+        self._clock = SteadyClock(database)
         # The start of the PostgreSQL server whose windows were last compared with the storage's.
         self._compared: object = None
         self._heap = Heap(0)
@@ -61,12 +75,17 @@ class Compactor:
 
     async def run(self, process: Process) -> None:
         """Runs until the process is told to stop. Any of this work may be cut short at any point."""
-        chores = {"window": self.file_next, "tidy": self.tidy, "purge": self.purge}
+        chores = {"window": self.file_next, "tidy": self.tidy, "purge": self.purge, "clock": self._keep_time}
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(self._repeat(process, name, chore)) for name, chore in chores.items()]
             await process.stopping.wait()
             for task in tasks:
                 task.cancel()
+
+    async def _keep_time(self) -> bool:
+        await self._clock.tick()
+        await asyncio.sleep(_TICK_SECONDS)
+        return True
 
     async def file_next(self) -> bool:
         """File a window if one is due. Whether there may be more to do."""
@@ -100,7 +119,7 @@ class Compactor:
         return Backlog(*backlog) if due else None
 
     async def tidy(self) -> bool:
-        """Apply retention, and merge small files."""
+        """Apply retention, merge small files, and end the gaps of samples that are gone."""
         async with self._database.connection() as connection:
             requests = await connection.fetchval(
                 "SELECT ARRAY(SELECT id FROM compaction_requests WHERE stage = 'tidy')"
@@ -108,10 +127,13 @@ class Compactor:
             if not requests and time.monotonic() < self._tidy_at and not await _has_litter(connection, "tidy"):
                 return False
         async with Turn.take(self._tiers, "tidy") as turn:
-            now, eager = time.time_ns(), bool(requests)
+            (now, seen, _, _), eager = await self._clock.tick(), bool(requests)
+            async with self._database.transaction(timeout=600) as connection:
+                await pending.review(connection, seen, self._retention_delay)
             async with self._database.connection() as connection:
                 policy = await retention.current_policy(connection)
                 await _forget_old(connection, now)
+            await close_gaps(self._tiers)
             while await self._tidy_one(turn, policy, now, eager=eager):
                 pass
         self._tidy_at = time.monotonic() + _TIDY_SECONDS
@@ -126,7 +148,7 @@ class Compactor:
         try:
             if old and policy:
                 with observed("expire"):
-                    await retention.expire(turn, old, policy)
+                    await retention.expire(turn, old, policy, now)
                 # Old files shrink, far behind those that are merged as they come.
                 async with self._database.connection() as connection:
                     parts = await next_merge(connection, self._window_size, eager=eager, ending=old.identity)
@@ -136,7 +158,9 @@ class Compactor:
         except DamagedFile as error:
             log.error("%s, so it is left as it is", error)
             async with self._database.connection() as connection:
-                await connection.execute("UPDATE parts SET failed = now() WHERE path = $1", error.path)
+                # Retention may have met it while it looked for the values in force.
+                paths = [error.path, *([old.path] if old else [])]
+                await connection.execute("UPDATE parts SET failed = now() WHERE path = ANY($1)", paths)
             await turn.clear_litter()
         return bool(old or parts)
 
@@ -144,7 +168,8 @@ class Compactor:
         """Delete the blocks of filed writes, and have their room used again at once, so that the size stays level."""
         async with self._database.connection(timeout=600) as connection:
             writes = await connection.fetchval(
-                "SELECT ARRAY(SELECT id FROM writes WHERE state = 'filed' AND since <= now() - $1::interval)",
+                """SELECT ARRAY(SELECT id FROM writes WHERE state = 'filed'
+                                AND since NOT BETWEEN now() - $1::interval AND now() + $1::interval)""",
                 timedelta(seconds=grace),
             )
             if writes:
@@ -157,7 +182,9 @@ class Compactor:
                 await connection.execute("VACUUM (SKIP_LOCKED) pages, writes")
         if writes or time.monotonic() >= self._sweep_at:
             self._sweep_at = time.monotonic() + _SWEEP_SECONDS
-            await sweep_deposits(self._database, await self._tiers.storages.archive())
+            async with self._database.connection() as connection:
+                now = (await read_clock(connection)).time
+            await sweep_deposits(self._database, await self._tiers.storages.archive(), now)
         return False
 
     async def _repeat(self, process: Process, name: str, chore: Callable[[], Awaitable[bool]]) -> None:
@@ -189,7 +216,7 @@ class Compactor:
 
 
 async def _has_litter(connection: Connection, job: Job) -> bool:
-    query = "SELECT litter <> '{}' AND expires <= now() FROM compaction_leases WHERE job = $1"
+    query = f"SELECT litter <> '{{}}' AND {IS_FREE} FROM compaction_leases WHERE job = $1"
     return bool(await connection.fetchval(query, job))
 
 

@@ -33,6 +33,8 @@ Job = Literal["window", "tidy"]
 OWNER = "archive"
 LEASE = timedelta(seconds=5)
 _RENEWAL_SECONDS = 1
+# Of a lease. One that ends far in the future was written while PostgreSQL's clock was ahead.
+IS_FREE = f"(expires <= now() OR expires > now() + '{2 * LEASE.total_seconds()} s')"
 # A reservation must not expire by itself: in a restored database it may be that of a file that has replaced others.
 _RESERVED = timedelta(days=100 * 365)
 
@@ -103,8 +105,8 @@ class Turn:
         """Returns the litter."""
         async with self.tiers.database.connection() as connection:
             litter: list[int] | None = await connection.fetchval(
-                """UPDATE compaction_leases SET holder = $2, expires = now() + $3
-                   WHERE job = $1 AND expires <= now() RETURNING litter""",
+                f"""UPDATE compaction_leases SET holder = $2, expires = now() + $3
+                    WHERE job = $1 AND {IS_FREE} RETURNING litter""",
                 *(self._job, self._holder, LEASE),
             )
         if litter is None:

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from gapless_archive.store.gaps import end_of
 from gapless_archive.store.results import EARLIEST, LATEST, Coverage, Gap
 from gapless_common.samples import Flag, Rows
 
@@ -18,10 +19,6 @@ def covered_fraction(coverage: Coverage, start: int, stop: int, now: int) -> flo
         return None
     lost = sum(max(0, min(stop, end_of(gap)) - max(start, gap.from_ns)) for gap in coverage.gaps)
     return 1 - lost / (stop - start)
-
-
-def end_of(gap: Gap) -> int:
-    return LATEST if gap.to_ns is None else gap.to_ns
 
 
 class Holes:

@@ -39,9 +39,11 @@ async def _plan(
     tiers: Tiers, selection: Selection, start: int, stop: int, width: int, origin: int
 ) -> tuple[Column, list[tuple[int, int]]]:
     """The summaries that can be used, and the stretches of time that they leave."""
+    channel = int(selection.ids[0])
     async with tiers.snapshot() as (connection, directory):
-        # Retention leaves the summaries of what it has removed.
-        expired = await connection.fetchval("SELECT expired_before FROM channels WHERE id = $1", int(selection.ids[0]))
+        # The summaries of samples that are gone are still there.
+        expired = await connection.fetchval("SELECT expired_before FROM channels WHERE id = $1", channel)
+        lost = await connection.fetch("SELECT first_time, last_time FROM losses WHERE channel = $1", channel)
         low = -(-max(start, start if expired is None else expired) // SUMMARY_NS) * SUMMARY_NS
         high = max(low, stop // SUMMARY_NS * SUMMARY_NS)
         low, high = min(low, stop), min(high, stop)
@@ -57,6 +59,7 @@ async def _plan(
     # A summary is of no use if a bin ends inside it, or if recent samples may add to it or repeat some of it.
     split = bin_starts(stored["time"], width, origin) != bin_starts(stored["time"] + (SUMMARY_NS - 1), width, origin)
     unusable = [stored["time"][split]]
+    unusable += [stored["time"][(stored["last_time"] >= first) & (stored["time"] <= last)] for first, last in lost]
     entries = await asyncio.to_thread(blocks_with, directory, selection, low, high - 1)
     async for chunk in tiers.recent.chunks(entries, selection):
         times = chunk.rows["time"]

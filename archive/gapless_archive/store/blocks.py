@@ -128,6 +128,12 @@ def holding(directory: Column, ids: Column) -> Mask:
     return hits
 
 
+def members(entry: Column) -> list[int]:
+    """The ids of the channels that one block has samples of."""
+    bits = np.unpackbits(np.ascontiguousarray(entry["members"]).view(np.uint8), bitorder="little")
+    return [(int(entry["shard"]) << SHARD_BITS) + bit for bit in np.flatnonzero(bits).tolist()]
+
+
 def _bits(lines: Column, ids: Column, count: int) -> Column:
     present = np.zeros(count << SHARD_BITS, bool)
     present[(lines << SHARD_BITS) | (ids & ((1 << SHARD_BITS) - 1))] = True

@@ -102,14 +102,14 @@ def _read_ranges(storage: Storage, path: str, starts: Column, sizes: Column) -> 
         raise DamagedFile(f"the archive's file {path} is damaged: {error}", path) from error
 
 
-async def sweep_deposits(database: Database, storage: Storage) -> None:
+async def sweep_deposits(database: Database, storage: Storage, now: int) -> None:
     """Delete those of purged writes, and those whose write was never committed."""
     found = await asyncio.to_thread(_present, storage)
     async with database.connection() as connection:
         rows = await connection.fetch(
             "SELECT deposit, bool_or(state <> 'purged') FROM writes WHERE deposit = ANY($1) GROUP BY deposit", found
         )
-    needed, old = {row[0]: row[1] for row in rows}, time.time_ns() - _ORPHAN_NS
+    needed, old = {row[0]: row[1] for row in rows}, now - _ORPHAN_NS
     await asyncio.to_thread(_delete, storage, [deposit for deposit in found if not needed.get(deposit, deposit > old)])
 
 
@@ -120,13 +120,6 @@ async def missing_deposits(database: Database, storage: Storage) -> set[int]:
             "SELECT ARRAY(SELECT deposit FROM writes WHERE state = 'recent' AND deposit <> 0)"
         )
     return set(named) - set(await asyncio.to_thread(_present, storage))
-
-
-async def give_up_missing_deposits(database: Database, storage: Storage) -> None:
-    if missing := await missing_deposits(database, storage):
-        log.warning("%d files in %s are missing, and are given up", len(missing), DEPOSITS_FOLDER)
-        async with database.connection() as connection:
-            await connection.execute("UPDATE writes SET deposit = 0 WHERE deposit = ANY($1)", list(missing))
 
 
 def _present(storage: Storage) -> list[int]:

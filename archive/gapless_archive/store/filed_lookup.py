@@ -9,6 +9,7 @@ import numpy as np
 from gapless_archive.store.channels import Selection
 from gapless_archive.store.columns import Column
 from gapless_archive.store.errors import DamagedFile, Moved
+from gapless_archive.store.losses import may_be_gone
 from gapless_archive.store.parquet import File, Group
 from gapless_archive.store.parts import IS_SAMPLES, Part, find_parts, newest_notes
 from gapless_archive.store.results import EARLIEST, LATEST
@@ -31,7 +32,7 @@ class FiledLookup:
         # For each channel, the windows up to this one have nothing more to give.
         self._settled = np.where(selection.ids >= 0, 0, LATEST)
         self._found: list[Samples] = []
-        # The channels whose candidate may be a note that lacks its value, or that retention has overtaken.
+        # The channels whose candidate may be a note that lacks its value, or whose sample has gone.
         self.doubtful = np.zeros(len(selection), bool)
 
     async def candidates(self) -> Samples:
@@ -104,14 +105,8 @@ class FiledLookup:
         if not len(positions):
             return
         async with self._tiers.database.connection() as connection:
-            expired = await connection.fetchval(
-                """SELECT ARRAY(SELECT place - 1
-                                FROM unnest($1::integer[], $2::bigint[]) WITH ORDINALITY n(id, time, place)
-                                JOIN channels USING (id) WHERE time < expired_before)""",
-                *(self._selection.ids[positions].tolist(), times.tolist()),
-            )
-        self.doubtful[positions[expired]] = True
-        self.doubtful[positions] |= notes.tallies["omitted"][lines]
+            gone = await may_be_gone(connection, self._selection.ids[positions], times)
+        self.doubtful[positions] |= gone | notes.tallies["omitted"][lines]
         samples = notes.newest[lines].packed()
         samples.rows["channel"] = positions
         self._add(samples)

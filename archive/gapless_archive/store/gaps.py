@@ -1,10 +1,13 @@
 """The gap ledger: the time that no span covers, with its cause."""
 
 import time
+from bisect import bisect_left, bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from typing import NamedTuple
+
+import numpy as np
 
 from gapless_archive.store.results import LATEST, Coverage, Gap
 from gapless_common.batch import Cause
@@ -69,6 +72,33 @@ def _fate_of_move(ordered: Sequence[Span], index: int) -> str:
     later = takewhile(lambda span: span.opened <= reach, (ordered[n] for n in range(index + 1, len(ordered))))
     ended = [(span.reach, span.cause) for span in later if span.reach <= reach and span.cause != Cause.MOVED]
     return (max(ended)[1] or Cause.WORKER_LOST) if ended else Cause.MOVED
+
+
+def without(coverage: Coverage, gone: Sequence[Gap]) -> Coverage:
+    """Covered time whose samples are gone is a gap too. Time that was a gap already keeps its cause."""
+    if not gone or coverage.since_ns is None:
+        return coverage
+    # In order of precedence.
+    layers = [(gap.from_ns, end_of(gap), gap.cause) for gap in (*coverage.gaps, *gone)]
+    edges = sorted({max(edge, coverage.since_ns) for layer in layers for edge in layer[:2]})
+    causes, erased = np.full(len(edges), "", object), np.zeros(len(edges), bool)
+    for number, (start, stop, cause) in reversed(list(enumerate(layers))):
+        pieces = slice(bisect_left(edges, start), bisect_left(edges, stop))
+        causes[pieces] = cause
+        erased[pieces] |= number >= len(coverage.gaps)
+    gaps, own = list[Gap](), {gap.from_ns for gap in coverage.gaps}
+    for (start, stop), cause in zip(pairwise(edges), causes, strict=False):
+        if gaps and (gaps[-1].to_ns, gaps[-1].cause) == (start, cause) and start not in own:
+            start = gaps.pop().from_ns
+        if cause:
+            gaps.append(Gap(start, None if stop == LATEST else stop, cause))
+    # What the source confirmed there was a sample that is gone.
+    confirmed = frozenset(end for end in coverage.confirmed_ns if not erased[bisect_right(edges, end) - 1])
+    return Coverage(coverage.since_ns, gaps, confirmed)
+
+
+def end_of(gap: Gap) -> int:
+    return LATEST if gap.to_ns is None else gap.to_ns
 
 
 async def load_spans(connection: Connection, channels: list[int]) -> dict[int, list[Span]]:

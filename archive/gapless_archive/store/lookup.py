@@ -9,6 +9,7 @@ from gapless_archive.store.channels import Selection
 from gapless_archive.store.columns import Column
 from gapless_archive.store.filed_lookup import FiledLookup
 from gapless_archive.store.hiding import Hiding
+from gapless_archive.store.losses import last_lost
 from gapless_archive.store.ordering import by_channel, newest
 from gapless_archive.store.recent import FETCH_BYTES, blocks_with
 from gapless_archive.store.results import EARLIEST
@@ -22,14 +23,14 @@ _MAX_DEPTH_NS = 10**17
 
 
 async def last_samples(tiers: Tiers, selection: Selection, time: int) -> Samples:
-    """In order of position. Raises Moved.
+    """In order of position, and without those that a lost sample may have replaced. Raises Moved.
 
     PostgreSQL is read first: samples only ever move from there to the files, so none can slip between the two.
     """
     hider, best = Hiding(tiers).hidden, np.full(len(selection), EARLIEST)
     found = []
-    async with tiers.snapshot() as (_, directory):
-        pass
+    async with tiers.snapshot() as (connection, directory):
+        floors = await last_lost(connection, selection, time)
     search = _BlockSearch(directory, selection, time)
     while len(entries := await asyncio.to_thread(search.next_round, best)):
         async for samples in tiers.recent.chunks(entries, search.waiting):
@@ -39,6 +40,8 @@ async def last_samples(tiers: Tiers, selection: Selection, time: int) -> Samples
             found.append(samples)
     filed = FiledLookup(tiers, selection, time, best)
     answers = by_channel(newest(Samples.join([await filed.candidates(), *found])))
+    if (replaced := answers.rows["time"] < floors[answers.rows["channel"]]).any():
+        answers = answers[~replaced]
 
     # Where different samples share the last time, only a scan knows their order.
     counts = np.bincount(owners(answers.rows)[0], minlength=len(selection))

@@ -19,6 +19,7 @@ from gapless_archive.store.columns import Column, positions_in
 from gapless_archive.store.follow import follow
 from gapless_archive.store.hiding import Hiding
 from gapless_archive.store.lookup import last_samples
+from gapless_archive.store.losses import gaps_of_the_gone
 from gapless_archive.store.notes import COUNTS, combine, note
 from gapless_archive.store.ordering import by_channel
 from gapless_archive.store.parts import newest_notes
@@ -71,7 +72,10 @@ class Reader:
         return taken[np.arange(len(taken))[::-1]] if backwards else taken
 
     async def at(self, names: Sequence[str], time: int = LATEST) -> Samples:
-        """Each channel's last sample at or before the time, if it has one, by position. Gaps are not looked at."""
+        """Each channel's last sample at or before the time, if it has one, by position.
+
+        Gaps are not looked at, except that a sample is left out if a lost one may have replaced it.
+        """
         selection = await self._tiers.select(names)
         found = await until_it_holds(lambda: last_samples(self._tiers, selection, _clamp(time)))
         if len(selection.positions) == len(names):
@@ -106,8 +110,10 @@ class Reader:
         for offset in range(0, len(names), _CHANNELS_AT_ONCE):
             some = names[offset : offset + _CHANNELS_AT_ONCE]
             async with self._database.connection() as connection:
-                spans = await gaps.load_spans(connection, [ids[name] for name in some if name in ids])
-                ledger = await asyncio.to_thread(list, map(gaps.find_gaps, [spans[ids.get(n, -1)] for n in some]))
+                channels = [ids.get(name, -1) for name in some]
+                spans, gone = await gaps.load_spans(connection, channels), await gaps_of_the_gone(connection, channels)
+                each_one = (gaps.without(gaps.find_gaps(spans[channel]), gone[channel]) for channel in channels)
+                ledger = await asyncio.to_thread(list, each_one)
                 bare = [n for n, each in zip(some, ledger, strict=True) if each.since_ns is None and "\0" not in n]
                 never = await gaps.never_covered(connection, bare) if bare else {}
             found += [gaps.within(never.get(n, each), start, stop) for n, each in zip(some, ledger, strict=True)]

@@ -1,6 +1,7 @@
 -- What keeps retention safe, and what the archive has lost. Times and lengths are nanoseconds.
 
--- The time of the sample that retention keeps because it was in force at the horizon.
+-- The time of the sample that retention keeps because it was in force at the horizon. The largest bigint if an
+-- earlier release has left the channel no sample at all.
 ALTER TABLE channels ADD kept bigint;
 
 -- The retention of each channel that has one. A topic with no other history shares the row of its wildcard.

@@ -15,6 +15,7 @@ from hypothesis import strategies as st
 
 from gapless_archive.catalog.errors import Conflict
 from gapless_archive.compaction.merging import choose_inputs
+from gapless_archive.compaction.pending import go_ahead
 from gapless_archive.compaction.rebuild import rebuild
 from gapless_archive.compaction.requests import CompactionFailed, compact_now
 from gapless_archive.compaction.retention import current_policy
@@ -48,11 +49,18 @@ def spoil(path, offset=60):
     path.write_bytes(content)
 
 
-async def retain(archive, name, interval):
+async def retain(archive, name, interval, *, at_once=True):
     await archive.sql(
         "INSERT INTO subscriptions VALUES ($1, false, '{}', 'ca', $2::text::interval, '{}')", name, interval
     )
     await archive.sql("INSERT INTO placements VALUES ($1, $1, 'Active', '', '{}', false, 0, 0, now(), now())", name)
+    if at_once:
+        await expire_now(archive, name)
+
+
+async def expire_now(archive, *subscriptions):
+    async with archive.database.connection() as connection:
+        await go_ahead(connection, subscriptions)
 
 
 async def test_every_value_and_field_comes_back_exactly(archive):
@@ -141,10 +149,10 @@ def test_a_trickle_of_small_files_stays_few_and_is_rewritten_only_a_few_times():
 
 async def test_retention_removes_only_what_is_old_from_every_kind_of_read(archive):
     now = time.time_ns()
-    times = [now - 9 * DAY, now - 5 * DAY, now - DAY]
+    times = [now - 9 * DAY, now - 8 * DAY, now - 3 * DAY]
     for name in ("brief", "kept"):
         await archive.record(name, times, [1.0, 2.0, 3.0])
-    await archive.record("gone", times[:1], [np.ones(2)])
+    await archive.record("gone", [times[0], times[2]], [np.ones(2), np.zeros(2)])
     await archive.compact()
     await retain(archive, "brief", "7 days")
     await retain(archive, "gone", "1 day")
@@ -152,20 +160,22 @@ async def test_retention_removes_only_what_is_old_from_every_kind_of_read(archiv
         await archive.compact()
         assert python_values(await archive.read("brief")) == expected
         assert (await archive.reader.bins("brief", EARLIEST, LATEST, SUMMARY_NS, 0))["mean"].tolist() == expected
-        assert [row[2] for row in globbed(archive)] == [*expected, 1.0, 2.0, 3.0]
-        assert python_values(await archive.reader.at(["brief", "kept", "gone"], now - 8 * DAY)) == [1.0]
-        assert python_values(await archive.reader.at(["brief", "gone"])) == [3.0]
+        assert [row[2] for row in globbed(archive)] == [*expected, None, 1.0, 2.0, 3.0]
+        assert python_values(await archive.reader.at(["brief", "kept", "gone"], times[1] - 1)) == [1.0]
+        assert python_values(await archive.reader.at(["brief"])) == [3.0]
         await archive.sql("UPDATE subscriptions SET retention = '2 days'")
+        await expire_now(archive, "brief")
 
 
 async def test_a_wildcards_retention_applies_to_its_matches_unless_they_have_their_own(archive):
     async def left():
+        await expire_now(archive, "lab/#")
         await archive.compact()
         return [len(await archive.read(name)) for name in names]
 
     now, names = time.time_ns(), ["lab/matched", "lab/named", "lab/backfilled"]
     for name in names:
-        await archive.record(name, [now - 9 * DAY, now - DAY], [1.0, 2.0])
+        await archive.record(name, [now - 9 * DAY, now - 8 * DAY], [1.0, 2.0])
     await archive.put(Match(wildcard="lab/#", channels=names[:2]), watermark=now)
     await retain(archive, "lab/#", "7 days")
     await retain(archive, "lab/named", "30 days")
@@ -181,6 +191,7 @@ async def test_a_wildcards_retention_applies_to_its_matches_unless_they_have_the
 async def test_only_a_match_that_has_a_history_changes_the_policy(archive):
     async def digest_after(name):
         await archive.put(opening(name, 0), Match(wildcard="lab/#", channels=[name]))
+        await expire_now(archive, "lab/#")
         async with archive.database.connection() as connection:
             return (await current_policy(connection)).digest
 
@@ -253,7 +264,7 @@ async def test_the_index_does_not_outgrow_the_retention(database_url, tmp_path):
     assert len(files(archive)) == len(files(archive, "*.notes")) == 6
     await retain(archive, "x", "1 day")
     await archive.compact()
-    assert (len(files(archive)), len(files(archive, "*.notes")), globbed(archive)) == (1, 1, [])
+    assert (len(files(archive)), len(files(archive, "*.notes")), globbed(archive)) == (1, 1, [("x", 5999, 1)])
     archive.close()
 
 
@@ -280,7 +291,9 @@ async def answers(archive, names):
 async def test_a_new_database_learns_everything_from_the_files(archive, postgres_server, tmp_path):
     names, now = ["a", "b", "expired"], time.time_ns() - 10 * SECOND
     await retain(archive, "expired", "1 day")
-    await archive.put(opening(names, now), describing("a", now, Metadata(units="V")), make_samples("expired", [5], [1]))
+    await archive.put(
+        opening(names, now), describing("a", now, Metadata(units="V")), make_samples("expired", [5, 6], [1, 2])
+    )
     for step in range(3):
         await archive.put(make_samples("a", [now + step], [step]), make_samples("b", [step], ["late"]))
         await archive.compact(tidy=False)

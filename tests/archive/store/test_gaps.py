@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gapless_archive.store.backfill import backfill
-from gapless_archive.store.gaps import Span, find_gaps
+from gapless_archive.store.gaps import Span, end_of, find_gaps, without
 from gapless_archive.store.results import Coverage, Described, Gap
 from gapless_common.batch import Cause
 from gapless_common.metadata import Metadata
@@ -110,3 +110,20 @@ async def test_a_backfill_can_be_repeated_before_and_after_compaction(archive):
     assert await archive.reader.metadata("x") == [units]
     with pytest.raises(ValueError, match="re-timed"):
         await backfill(archive.database, "x", make_samples("x", [1], [1.0], flags=Flag.RETIMED))
+
+
+_moments = st.lists(st.integers(0, 20), unique=True, max_size=8).map(sorted)
+_gone = st.builds(Gap, st.integers(-5, 20), st.none() | st.integers(0, 20), st.sampled_from(["data lost", "expired"]))
+
+
+@given(_moments, st.lists(_gone, max_size=4))
+def test_samples_that_are_gone_make_a_gap_of_time_that_was_covered(edges, gone):
+    def cause_at(moment, gaps):
+        return next((gap.cause for gap in gaps if gap.from_ns <= moment < end_of(gap)), None)
+
+    own = [Gap(start, stop, "stopped") for start, stop in zip(edges[::2], [*edges[1::2], None], strict=False)]
+    ends = frozenset(edges[1::2])
+    _, gaps, confirmed = without(Coverage(0, own, ends), gone)
+    assert [cause_at(t, gaps) for t in range(-5, 22)] == [None] * 5 + [cause_at(t, own + gone) for t in range(22)]
+    assert gaps == sorted(gaps) and all(gap.from_ns < end_of(gap) for gap in gaps)
+    assert confirmed == {end for end in ends if not cause_at(end, gone)}

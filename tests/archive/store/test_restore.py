@@ -125,15 +125,13 @@ async def test_a_file_that_retention_emptied_after_the_backup_is_not_missed(arch
     await archive.record("x", [time.time_ns() - 9 * DAY], [1])
     await archive.compact()
     await backup.take()
+    await archive.record("x", [time.time_ns() - 8 * DAY], [np.ones(1)])
     await retain(archive, "x", "1 day")
     await archive.compact()
     async with backup.restored() as restored:
         await rebuild(restored.database, restored.storages)
-        assert (len(await restored.read("x")), len(await restored.reader.at(["x"])), await absent(restored)) == (
-            0,
-            0,
-            [],
-        )
+        assert (len(await restored.read("x")), await absent(restored)) == (1, [])
+        assert [gap.cause for gap in (await restored.reader.coverage(["x"]))[0].gaps][:1] == ["expired"]
 
 
 async def test_a_worker_is_told_of_a_skip_that_the_database_counts_for_the_second_time(archive, backup):

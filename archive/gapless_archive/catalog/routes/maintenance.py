@@ -4,11 +4,13 @@ import asyncio
 from typing import Annotated, Any, get_type_hints
 
 from fastapi import APIRouter, HTTPException, Query
-from pydantic import BaseModel, create_model
+from pydantic import BaseModel, Field, create_model
 from redis import RedisError
 
 from gapless_archive.catalog.routes.conventions import After, Id, Limit, Page, new_router, page
 from gapless_archive.catalog.storages import Storages
+from gapless_archive.compaction.clock import read_clock, trust_system_clock
+from gapless_archive.compaction.pending import Removal, go_ahead, pending_removals
 from gapless_archive.compaction.rebuild import rebuild
 from gapless_archive.compaction.requests import CompactionFailed, compact_now
 from gapless_archive.ingest import dead_letters
@@ -19,6 +21,10 @@ from gapless_common.streams import connect_redis
 
 class Compaction(BaseModel):
     done: bool
+    pending: list[Removal] = Field(description="The retentions that are new or shorter, and delete nothing yet.")
+    unseen_ns: int = Field(
+        description="How far retention is behind the clock, after downtime or a jump. 0 if by less than a minute."
+    )
 
 
 class Rebuilt(BaseModel):
@@ -35,8 +41,20 @@ def router(database: Database, storages: Storages, redis_url: str) -> APIRouter:
     @routes.post("/compaction")
     async def compact(
         wait: Annotated[float, Query(gt=0, le=3600, description="The most seconds to wait.")] = 600,
+        expire_now: Annotated[
+            list[str] | None, Query(description="Subscriptions whose new retention is to delete now, for good.")
+        ] = None,
+        trust_clock: Annotated[bool, Query(description="The clock is right: let retention catch up with it.")] = False,
     ) -> Compaction:
         """Move all that is stored so far into files. If the wait runs out, `done` is false and the work goes on."""
+        try:
+            async with database.transaction() as connection:
+                if expire_now:
+                    await go_ahead(connection, expire_now)
+                if trust_clock:
+                    await trust_system_clock(connection)
+        except LookupError as error:
+            raise HTTPException(404, str(error)) from None
         try:
             async with asyncio.timeout(wait) as deadline:
                 await compact_now(database)
@@ -45,11 +63,14 @@ def router(database: Database, storages: Storages, redis_url: str) -> APIRouter:
         except TimeoutError:
             if not deadline.expired():
                 raise
-        return Compaction(done=not deadline.expired())
+        async with database.connection() as connection:
+            pending, clock = await pending_removals(connection), await read_clock(connection)
+        return Compaction(done=not deadline.expired(), pending=pending, unseen_ns=clock.unseen())
 
     @routes.post("/rebuild")
     async def rebuild_catalog() -> Rebuilt:
-        """Take in the sample files of the archive's storage that the database does not know."""
+        """Take in the sample files of the archive's storage that the database does not know, and give up those that
+        are missing."""
         return Rebuilt(files=await rebuild(database, storages))
 
     @routes.get("/dead-letters")
