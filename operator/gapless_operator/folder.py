@@ -67,6 +67,7 @@ class FolderPlatform(Platform):
 def _feed(snapshot: Snapshot, resources: Resources) -> None:
     gone_pools, gone_subscriptions = set(resources.pools), set(resources.subscriptions)
     gone_workflows = set(resources.workflows)
+    outdated: dict[str, list[str]] = {problem.file: [] for problem in snapshot.problems}
     for entry in snapshot.entries:
         match entry.resource:
             case WorkerPool() as pool:
@@ -75,6 +76,7 @@ def _feed(snapshot: Snapshot, resources: Resources) -> None:
             case Subscription() as subscription:
                 gone_subscriptions.discard(subscription.metadata.name)
                 resources.feed(SubscriptionApplied(subscription, entry.created_ns))
+                outdated.get(entry.file, []).append(subscription.metadata.name)
             case Workflow() as workflow:
                 gone_workflows.discard(workflow.metadata.name)
                 resources.feed(WorkflowApplied(workflow))
@@ -84,5 +86,5 @@ def _feed(snapshot: Snapshot, resources: Resources) -> None:
         resources.feed(SubscriptionDeleted(name))
     for name in gone_pools:
         resources.feed(PoolDeleted(name))
-    resources.problems = snapshot.problems
+    resources.problems, resources.outdated = snapshot.problems, outdated
     resources.feed(Synced())

@@ -61,6 +61,7 @@ class Leader:
             self._announce(leads, traces)
             async with asyncio.TaskGroup() as tasks:
                 tasks.create_task(recorder.run())
+                tasks.create_task(self.platform.remember(self.database, core.epoch))
                 tasks.create_task(self.dispatcher.run(core.epoch))
                 tasks.create_task(self._steer(core, recorder, traces, wake))
         except* state.Deposed:
@@ -78,8 +79,10 @@ class Leader:
             with suppress(*UNAVAILABLE):
                 edits = await state.stored_edits(self.database) if tracing.is_exporting() else {}
                 epoch, site, expected = await state.begin_epoch(self.database, self.name, self.service.newest_epoch)
+                stored = await state.stored_sources(self.database)
+                await self.platform.recall(self.database)
                 core = Core(epoch, site, self.timing, Random())
-                for event in expected:
+                for event in (*expected, *stored):
                     core.handle(event, time.monotonic())
                 return core, TermTraces(core, won_ns, edits)
             await asyncio.sleep(0.25)

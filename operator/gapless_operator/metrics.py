@@ -13,13 +13,13 @@ from gapless_operator.resources import Resources
 from gapless_protos.control_pb2 import Command
 
 _STATES = ("Active", "Validating", "Waiting", "Suspended")
-_TROUBLES = ("disconnected", "degraded", "quarantined")
+_TROUBLES = ("disconnected", "degraded", "quarantined", "ambiguous")
 _WORKER_STATES = ("Joining", "Ready", "Draining", "Lost")
 
 _MOVES = Counter("gapless_moves_total", "Channels that have left a pool's worker for another.", ["pool"])
 _EVENTS = Counter("gapless_master_events_total", "What the leader has announced.", ["reason"])
 # Prometheus sees no increase in a series that appears with its first count.
-for _reason in ("LeaderChanged", "WorkerLost", "Drained", "Quarantined", "SuspectsItself"):
+for _reason in ("LeaderChanged", "WorkerLost", "Drained", "Quarantined", "SuspectsItself", "Ambiguous", "SourceFails"):
     _EVENTS.labels(_reason)
 
 

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 
+from gapless_common.database import Database
 from gapless_operator.core.status import Notice, PoolStatus, SubscriptionStatus
 from gapless_operator.lock import Lock
 from gapless_operator.resources import Resources
@@ -9,7 +10,7 @@ from gapless_operator.workflows.status import WorkflowStatus
 
 
 class Platform(ABC):
-    """No method but `run` may block. Statuses and notices come only while this Master leads."""
+    """Only the coroutines may block. Statuses and notices come only while this Master leads."""
 
     lock: Lock
 
@@ -19,6 +20,12 @@ class Platform(ABC):
 
         It is cancelled after the lock has been released. If it ends by itself, the Master exits.
         """
+
+    async def recall(self, database: Database) -> None:  # noqa: B027
+        """Before a term: feed the last good version of each resource that was spoilt before this Master saw it."""
+
+    async def remember(self, database: Database, epoch: int) -> None:  # noqa: B027
+        """During a term: store what the next leader's `recall` needs."""
 
     def lead(self, leading: bool) -> None:  # noqa: B027
         """This Master has begun or ceased to lead. A new leader hands over every status once, and then the changes."""

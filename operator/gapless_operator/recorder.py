@@ -3,9 +3,11 @@
 import asyncio
 import logging
 import time
+from copy import copy
 
 from gapless_common.database import UNAVAILABLE, Connection, Database
 from gapless_common.errors import cause_of
+from gapless_common.resources.snapshot import Problem
 from gapless_operator import state
 from gapless_operator.core.master import Core
 from gapless_operator.core.status import Placement, SubscriptionStatus
@@ -57,7 +59,7 @@ class Recorder:
         self._placements = self._placements or self._take_placements()
         workers = [state.worker_row(worker) for worker in core.roster.workers.values() if worker.link.number]
         counts = {name.lower(): core.ledger.tally[name] for name in ("Active", "Validating", "Waiting")}
-        problems: list[object] = [problem.model_dump() for problem in self._resources.problems]
+        problems: list[object] = [self._described(problem) for problem in self._resources.problems]
         # Counts wait for the rows behind them, so that a channel that is active or waiting can be looked up.
         caught_up = core.settled and len(self._placements) < _PLACEMENTS_AT_ONCE
         summary = (counts, problems) if caught_up and not core.busy else self._summary
@@ -66,9 +68,11 @@ class Recorder:
         if not (self._placements or statuses or some_deleted) and (self._workers, self._summary) == (workers, summary):
             return
         existing = set(applied) if some_deleted else self._subscriptions
-        changed = [(applied[name].subscription, status) for name, status in statuses.items() if name in applied]
+        # Copies, since an edit may come while PostgreSQL is awaited, and each must go with its Subscription.
+        claims = {name: copy(core.claims.by_name[name]) for name in statuses if name in applied}
+        changed = [(applied[name].subscription, claim, statuses[name]) for name, claim in claims.items()]
         if self._subscriptions is not None:
-            self._subscriptions.update(subscription.metadata.name for subscription, _ in changed)
+            self._subscriptions.update(claims)
         async with state.fenced(self._database, core.epoch) as connection:
             if workers != self._workers:
                 await state.store_workers(connection, workers, core.roster.expected)
@@ -84,6 +88,10 @@ class Recorder:
         self._summary, self._subscriptions = summary, existing
         self.statuses = {name: status for name, status in self.statuses.items() if statuses.get(name) is not status}
         self._placements = [] if caught_up else self._take_placements()
+
+    def _described(self, problem: Problem) -> dict[str, object]:
+        kept = self._resources.outdated.get(problem.file)
+        return problem.model_dump() | ({"subscriptions": kept} if kept else {})
 
     def _take_placements(self) -> list[Placement]:
         ledger = self._core.ledger

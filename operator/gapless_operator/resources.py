@@ -1,6 +1,6 @@
 """The resources as they are now. Standbys keep them too, so that a new leader starts warm."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from gapless_common.resources.snapshot import Problem
 from gapless_operator.core.events import (
@@ -23,6 +23,8 @@ class Resources:
         self.synced = False
         # Resources that could not be read. The last good version of each stays applied.
         self.problems: Sequence[Problem] = ()
+        # By the file of a problem, the Subscriptions that run in their last good version because of it.
+        self.outdated: Mapping[str, list[str]] = {}
         # A Master that started after the edit has no good version of these, and must not take them for deleted.
         self.invalid_workflows: frozenset[str] = frozenset()
         # The leader's core, while there is one.

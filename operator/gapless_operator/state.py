@@ -2,13 +2,16 @@
 
 import json
 from collections.abc import AsyncIterator, Iterable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import asdict
 from datetime import timedelta
 
+from pydantic import ValidationError
+
 from gapless_common.database import Connection, Database
-from gapless_common.resources.subscription import Subscription
-from gapless_operator.core.events import WorkerExpected
+from gapless_common.resources.subscription import Recipe, Subscription
+from gapless_operator.core.channel import Claim
+from gapless_operator.core.events import OriginStored, RecipeStored, StoredEvent, WorkerExpected
 from gapless_operator.core.status import Placement, SubscriptionStatus
 from gapless_operator.core.worker import Worker
 
@@ -32,6 +35,26 @@ async def begin_epoch(database: Database, leader: str, above: int) -> tuple[int,
         await connection.execute("DELETE FROM masters WHERE seen < now() - interval '1 minute'")
         workers = await connection.fetch("SELECT session, name, pool FROM workers")
     return epoch, site, [WorkerExpected(*row) for row in workers]
+
+
+async def stored_sources(database: Database) -> list[StoredEvent]:
+    """The origins of the channels, and the recipes that have worked, as the previous leader left them."""
+    async with database.connection() as connection:
+        # A name holds no control character. One text is many times quicker to receive than a row for each.
+        origins = await connection.fetch(
+            r"""SELECT string_agg(channel, E'\n'), origin, source FROM placements
+                WHERE origin <> '' AND state <> 'Removed' GROUP BY origin, source"""
+        )
+        recipes = await connection.fetch(
+            """SELECT name, working_recipe, failed_source, coalesce(status ->> 'source_failure', '')
+               FROM subscriptions WHERE NOT deleted AND working_recipe <> '' """
+        )
+    events: list[StoredEvent] = [OriginStored(names.split("\n"), origin, source) for names, origin, source in origins]
+    for name, text, failed_source, failure in recipes:
+        # Another release may have written it.
+        with suppress(ValidationError):
+            events.append(RecipeStored(name, Recipe.model_validate_json(text), failed_source, failure))
+    return events
 
 
 @asynccontextmanager
@@ -84,19 +107,26 @@ async def store_summary(connection: Connection, channels: dict[str, int], proble
 
 
 async def store_subscriptions(
-    connection: Connection, changed: Iterable[tuple[Subscription, SubscriptionStatus]]
+    connection: Connection, changed: Iterable[tuple[Subscription, Claim, SubscriptionStatus]]
 ) -> None:
+    """An edit whose source is on probation may lengthen the retention, but not shorten it."""
     rows = []
-    for subscription, status in changed:
+    for subscription, claim, status in changed:
         document = asdict(status)
-        for listed in ("waiting_channels", "conflicting_channels"):
+        for listed in ("waiting_channels", "conflicting_channels", "ambiguous_channels"):
             document[listed] = [entry._asdict() for entry in getattr(status, listed)]
         metadata, spec = subscription.metadata, subscription.spec
         retention = timedelta(seconds=spec.retention) if spec.retention else None
-        rows.append((metadata.name, json.dumps(metadata.labels), spec.source.protocol, retention, json.dumps(document)))
+        working = claim.working.recipe_json if claim.working else ""
+        failed = claim.asked.source if claim.probation and claim.probation.failure else ""
+        described = metadata.name, json.dumps(metadata.labels), spec.source.protocol, retention, json.dumps(document)
+        rows.append((*described, working, failed, claim.probation is not None))
     await connection.executemany(
-        """INSERT INTO subscriptions AS s (name, labels, protocol, retention, status) VALUES ($1, $2, $3, $4, $5)
-           ON CONFLICT (name) DO UPDATE SET deleted = false, labels = $2, protocol = $3, retention = $4, status = $5""",
+        """INSERT INTO subscriptions AS s (name, labels, protocol, retention, status, working_recipe, failed_source)
+           VALUES ($1, $2, $3, $4, $5, $6, $7)
+           ON CONFLICT (name) DO UPDATE SET
+               deleted = false, labels = $2, protocol = $3, status = $5, working_recipe = $6, failed_source = $7,
+               retention = CASE WHEN $8 AND (s.retention IS NULL OR s.retention > $4) THEN s.retention ELSE $4 END""",
         rows,
     )
 
@@ -127,29 +157,39 @@ async def store_placements(connection: Connection, placements: Sequence[Placemen
     columns = [list(column) for column in zip(*placements, strict=True)]
     # PostgreSQL cannot unnest a ragged array, and no worker's name has a line break.
     columns[4] = ["\n".join(holders) for holders in columns[4]]
+    texts = {remarks: json.dumps([remark._asdict() for remark in remarks]) for remarks in set(columns[10])}
+    columns[10] = [texts[remarks] for remarks in columns[10]]
     await connection.execute(
         """WITH given AS (
                SELECT channel COLLATE "C", subscription, state, reason, string_to_array(holders, E'\\n') AS holders,
-                      quarantined, updates, bytes
+                      quarantined, updates, bytes, origin, source, remarks
                FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[], $6::bool[], $7::float8[],
-                           $8::float8[])
-                   AS g (channel, subscription, state, reason, holders, quarantined, updates, bytes)
+                           $8::float8[], $9::text[], $10::text[], $11::jsonb[])
+                   AS g (channel, subscription, state, reason, holders, quarantined, updates, bytes, origin, source,
+                         remarks)
            ), history AS (
                INSERT INTO placement_history
                SELECT g.channel, now(), g.state, g.reason, g.holders FROM given g
                WHERE NOT EXISTS (SELECT FROM placements p WHERE p.channel = g.channel
                                  AND (p.state, p.reason, p.holders) = (g.state, g.reason, g.holders) OFFSET 0)
            )
-           INSERT INTO placements AS p SELECT *, now(), now() FROM given
+           INSERT INTO placements AS p (channel, subscription, state, reason, holders, quarantined, updates_per_second,
+                                        bytes_per_second, origin, source, remarks, added, since)
+           SELECT *, now(), now() FROM given
            ON CONFLICT (channel) DO UPDATE SET
                subscription = coalesce(nullif(excluded.subscription, ''), p.subscription),
                state = excluded.state, reason = excluded.reason, holders = excluded.holders,
                quarantined = excluded.quarantined, updates_per_second = excluded.updates_per_second,
                bytes_per_second = excluded.bytes_per_second,
+               origin = excluded.origin, source = excluded.source, remarks = excluded.remarks,
+               former_origin = CASE WHEN p.origin IN ('', excluded.origin) THEN p.former_origin ELSE p.origin END,
+               former_until = CASE WHEN p.origin IN ('', excluded.origin) THEN p.former_until ELSE now() END,
                since = CASE WHEN p.state = excluded.state THEN p.since ELSE now() END
-           WHERE (p.subscription, p.state, p.reason, p.holders, p.quarantined, p.updates_per_second, p.bytes_per_second)
+           WHERE (p.subscription, p.state, p.reason, p.holders, p.quarantined, p.updates_per_second, p.bytes_per_second,
+                  p.origin, p.source, p.remarks)
                <> (excluded.subscription, excluded.state, excluded.reason, excluded.holders, excluded.quarantined,
-                   excluded.updates_per_second, excluded.bytes_per_second)""",
+                   excluded.updates_per_second, excluded.bytes_per_second, excluded.origin, excluded.source,
+                   excluded.remarks)""",
         *columns,
     )
 

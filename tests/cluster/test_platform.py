@@ -143,6 +143,20 @@ async def test_a_spec_that_only_the_model_refuses_is_reported_and_its_last_good_
         assert [problem.file for problem in resources.problems] == ["Subscription/a"]
 
 
+async def test_a_master_that_starts_after_a_bad_edit_takes_the_last_good_version_from_the_one_before(kubectl, archive):
+    kubectl.apply(subscription("a", retention="1y"))
+    async with master() as (platform, _):
+        remembering = asyncio.create_task(platform.remember(archive.database, epoch=0))
+        await eventually(lambda: archive.sql("SELECT FROM last_good WHERE name = 'a'"))
+        remembering.cancel()
+    kubectl.apply(subscription("a", retention="201y"))
+    async with master(leading=False) as (platform, resources):
+        await platform.recall(archive.database)
+        platform.lead(True)
+        assert resources.subscriptions["a"].subscription.spec.retention == 365 * 86400
+        assert "last good" in condition_of(await found(kubectl, "gsub/a", with_reason("Invalid")))["message"]
+
+
 async def test_a_pool_becomes_an_owned_deployment_and_budget_that_heal(kubectl):
     spec = {
         "replicas": 3,

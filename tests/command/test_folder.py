@@ -5,6 +5,7 @@ import os
 import pytest
 
 from gapless.folder.watch import MISSING_GRACE, TRUNCATED_GRACE, WRITING_GRACE, Folder
+from gapless.runner.data_dir import DataDir
 from gapless_common.resources.snapshot import Snapshot
 from tests.support.site import as_yaml, pool, resource, subscription
 
@@ -94,6 +95,31 @@ def test_a_broken_file_keeps_its_last_good_version_also_across_a_restart(followe
     assert [found[: len(problem)] for found in follower.problems] == [problem]
     follower.save("ring.yaml", subscription("ring", ["B"]))
     assert (follower.after()["ring"], follower.problems, follower.ages["ring"]) == (["B"], [], ages["ring"])
+
+
+@pytest.mark.parametrize("while_stopped", [False, True])
+def test_a_subscription_that_moves_to_a_broken_file_goes_on_until_that_is_mended_or_deleted(follower, while_stopped):
+    follower.save("gone.yaml", subscription("gone", ["G"]))
+    follower.after()
+    (follower.root / "gone.yaml").unlink()
+    moved = follower.ring.rename(follower.root / "moved.yaml")
+    moved.write_text(moved.read_text() + "oops: [")
+    if while_stopped:
+        follower.restart()
+    assert follower.after(10) == RING
+    follower.restart()
+    assert follower.after(10) == RING
+    assert [problem.partition(":")[0] for problem in follower.problems] == ["moved.yaml"]
+    moved.unlink()
+    assert follower.after(2 * MISSING_GRACE) == {}
+
+
+def test_a_stored_resource_that_is_no_longer_valid_costs_no_other_its_last_good_version(follower, tmp_path):
+    follower.save("old.yaml", subscription("old", ["O"], replicas=3))
+    follower.after()
+    data = DataDir(tmp_path)
+    data.snapshot_file.write_text(follower.folder.snapshot.model_dump_json().replace('"replicas":3', '"replicas":-3'))
+    assert [entry.file for entry in data.read_snapshot().entries if entry.file] == ["ring.yaml"]
 
 
 def test_no_half_saved_state_drops_a_channel(follower):

@@ -26,6 +26,15 @@ async def rows(database, query):
         return [tuple(row) for row in await connection.fetch(query)]
 
 
+async def restart(database, world, worker):
+    """All processes end, and PostgreSQL is all that the next leader has."""
+    for process in (*world.workers.values(), world.leader):
+        process.die()
+    world.elect(await state.stored_sources(database))
+    world.start_worker(worker)
+    return await lead(database, world)
+
+
 async def lead(database, world):
     """A function that lets the world run and stores the result."""
     await state.begin_epoch(database, world.leader.name, above=0)
@@ -128,6 +137,40 @@ async def test_a_new_leader_expects_the_workers_and_notes_what_was_removed_meanw
     await (await lead(database, world))(1)
     assert await rows(database, "SELECT DISTINCT subscription, state FROM placements") == [("s", "Removed")]
     assert await rows(database, "SELECT * FROM workers") == []
+
+
+async def test_an_origin_outlives_every_process_but_not_an_edit_of_the_source(database):
+    """Left to itself w1 takes B, and w2 takes A."""
+    world, origins = site(), "SELECT origin, former_origin FROM placements WHERE state = 'Active'"
+    world.servers = ["A", "B"]
+    await (await lead(database, world))(5)
+    await (await restart(database, world, "w2"))(20)
+    assert await rows(database, origins) == [("B", "")]
+    world.leader.die()
+    world.workers["w2"].die()
+    world.apply_subscription("s", channels=[ODD_NAME], source={"protocol": "ca", "endpoint": "elsewhere"})
+    await (await restart(database, world, "w4"))(20)
+    assert await rows(database, origins) == [("A", "B")]
+
+
+async def test_an_edit_whose_source_fails_stops_nothing_after_a_restart_and_shortens_no_retention(database):
+    world = site()
+    world.dead_endpoints = {"typo"}
+    run = await lead(database, world)
+    await run(5)
+    stored = "SELECT retention::text, status ->> 'source_failure' <> '' FROM subscriptions"
+    world.apply_subscription("s", channels=[ODD_NAME], source={"protocol": "ca", "endpoint": "typo"}, retention="1d")
+    await run(1)
+    assert await rows(database, stored) == [("2 days", False)]
+    await run(15)
+    run = await restart(database, world, "w2")
+    await run(3)
+    assert [source.spec.endpoint for source in world.observer.readers[ODD_NAME]] == [""]
+    assert await rows(database, stored) == [("2 days", True)]
+    world.dead_endpoints.clear()
+    await run(30)
+    assert [source.spec.endpoint for source in world.observer.readers[ODD_NAME]] == ["typo"]
+    assert await rows(database, stored) == [("1 day", False)]
 
 
 async def test_after_a_restore_the_epoch_overtakes_what_workers_have_seen(database):

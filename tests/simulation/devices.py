@@ -22,30 +22,39 @@ class SimulatedSource(Source):
         self.names = {}
         self.connect_at = {}
         self.connected = set()
+        # The server that each channel is read from, and the one that it is to keep to.
+        self.servers, self.kept_to = {}, {}
         self.polled_at = self.world.now
 
     def add(self, addresses):
         self.names.update(addresses)
         self.connect_at.update({handle: self.world.now + self.world.connect_time() for handle in addresses})
 
+    def keep_to(self, origins):
+        if not self.worker.is_of_release:
+            self.kept_to.update(origins)
+
     def remove(self, handles, *, for_good):
         for handle in handles:
             require(handle in self.names, "a channel was removed from a source that does not have it")
             name = self.names.pop(handle)
             self.connect_at.pop(handle, None)
+            self.servers.pop(handle, None)
+            self.kept_to.pop(handle, None)
             if handle in self.connected:
                 self.connected.remove(handle)
                 self.world.observer.stopped_reading(self, name)
 
     def poll(self):
         world = self.world
-        for handle in [handle for handle in self.connected if world.down and self.names[handle] in world.down]:
+        lost = self.connected if self._is_dead() else [h for h in self.connected if self.names[h] in world.down]
+        for handle in list(lost):
             self.connected.remove(handle)
             self.connect_at[handle] = world.now
             world.observer.was_cut_off(self, self.names[handle])
         for handle in [handle for handle, time in self.connect_at.items() if time <= world.now]:
             name = self.names[handle]
-            if name in world.down or (self.worker.name, name) in world.unreachable:
+            if name in world.down or (self.worker.name, name) in world.unreachable or self._is_dead():
                 self.connect_at[handle] = world.now + world.connect_time()
                 self.sink.disconnected([handle], "not found")
             else:
@@ -53,9 +62,30 @@ class SimulatedSource(Source):
                 self.connected.add(handle)
                 world.observer.began_reading(self, name)
                 self.sink.connected([handle])
+        if world.servers:
+            self._choose_servers()
         if world.rates:
             self._deliver()
         self.polled_at = world.now
+
+    def server_of(self, name):
+        return next((server for handle, server in self.servers.items() if self.names[handle] == name), None)
+
+    def _is_dead(self):
+        return self.spec.endpoint in self.world.dead_endpoints
+
+    def _choose_servers(self):
+        """Every server has every name. Left to itself, each worker has its own favourite."""
+        world, worker = self.world, self.worker
+        answering = [server for server in world.servers if (worker.name, server) not in world.unreachable]
+        favourite = answering[ord(worker.name[-1]) % len(answering)]
+        for handle in sorted(self.connected):
+            choices = self.kept_to.get(handle), self.servers.get(handle), favourite
+            if (server := next(each for each in choices if each in answering)) != self.servers.get(handle):
+                self.servers[handle] = server
+                world.observer.log.append((worker.name, f"takes from {server}:", self.names[handle]))
+                if not worker.is_of_release:
+                    self.sink.served_by([handle], server)
 
     def _deliver(self):
         for handle in sorted(self.connected):

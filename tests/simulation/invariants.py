@@ -98,6 +98,8 @@ class Observer:
             return f"is read by {[worker.name for worker in holders]}, and not by {count} of pool {pool}"
         if any(source.spec != spec.source for source in self.readers[name]):
             return "is read from an old source"
+        if len(servers := {source.server_of(name) for source in self.readers[name]}) > 1:
+            return f"is read from the servers {sorted(map(str, servers))}"
         if len({worker.node for worker in holders}) < min(count, len({worker.node for worker in able})):
             return "has its holders on one node"
         return None

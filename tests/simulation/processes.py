@@ -63,9 +63,11 @@ class SimulatedMaster(SimulatedProcess):
 
 
 class SimulatedWorker(SimulatedProcess):
-    def __init__(self, world, name, pool, role, node, capacity):
+    def __init__(self, world, name, pool, role, node, capacity, is_of_release):
         super().__init__(world, name)
         self.pool, self.role, self.node = pool, role, node
+        # One of the first release neither reports an origin nor keeps to one.
+        self.is_of_release = is_of_release
         self.readings = Readings(world.clock, validates=role == "Validate")
         self.holds = Holds(world.clock, self.readings, SimulatedSources(self))
         self.batcher = Batcher(name, name, world.clock, self.readings, self.holds)

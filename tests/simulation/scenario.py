@@ -83,6 +83,12 @@ class Scenario:
     def unreachable(self, name, worker):
         self.world.unreachable.add((worker, name))
 
+    def servers(self, names):
+        self.world.servers = expand(names)
+
+    def dead(self, endpoints):
+        self.world.dead_endpoints = set(expand(endpoints))
+
     def rate(self, names, updates):
         self.world.rates.update(dict.fromkeys(expand(names), updates))
 
@@ -107,14 +113,17 @@ class Scenario:
     def channel(self, name):
         channel = self.world.leader.core.claims.channels[name]
         throttled = " (throttled)" if any(hold.throttled for hold in channel.holds) else ""
-        return [f"{channel.tags[0]}{throttled} {channel.reason}"]
+        origin = f" from {channel.origin}" if channel.origin else ""
+        return [f"{channel.tags[0]}{throttled}{origin} {channel.reason}"]
 
     def status(self, name):
         status = status_of(self.world.leader.core.claims.by_name[name])
         counts = ("active", "validating", "waiting", "conflicts", "degraded", "quarantined", "disconnected")
+        counts += ("ambiguous",)
         summary = ", ".join(f"{getattr(status, count)} {count}" for count in counts if getattr(status, count))
-        listed = [*status.waiting_channels, *status.conflicting_channels]
-        return [summary or "nothing", *(f"{channel}: {reason}" for channel, reason in listed)]
+        listed = [*status.waiting_channels, *status.conflicting_channels, *status.ambiguous_channels]
+        lines = [summary or "nothing", status.source_failure, *(f"{channel}: {reason}" for channel, reason in listed)]
+        return filter(None, lines)
 
 
 if __name__ == "__main__":

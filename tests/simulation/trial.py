@@ -8,8 +8,18 @@ from tests.simulation.world import World
 
 CHANNELS = [f"c{index}" for index in range(24)]
 TOPICS = [f"topic/{index}" for index in range(4)]
+SERVERS = ("ioc-a", "ioc-b")
 # Short enough that every wait runs out in some trial, and a small budget and step so that both are reached.
-TIMING = Timing(suspicion=10, disconnect_grace=4, retarget=4, move_budget=6, step_size=16)
+TIMING = Timing(
+    suspicion=10,
+    disconnect_grace=4,
+    retarget=4,
+    move_budget=6,
+    step_size=16,
+    changeover=2,
+    source_patience=2,
+    shortest_rest=3,
+)
 SETTLE_SECONDS = 120
 
 
@@ -34,10 +44,13 @@ class Trial:
             self.kill_leader,
             self.ioc_outage,
             self.drift,
+            self.server_outage,
+            self.dead_endpoint,
         ]
         faults = [kind for kind in kinds if random.random() < 0.35]
         world.loss, world.lateness, world.repetition = (random.choice([0, 0, 0.05, 0.25]) for _ in range(3))
         world.planned_only = not (faults or world.loss or world.lateness)
+        world.servers = list(SERVERS) if self.server_outage in faults or random.random() < 0.3 else []
         for pool in ("default", "validators", "special"):
             self.scale(pool)
         for name in "abm":
@@ -53,6 +66,7 @@ class Trial:
         world.loss = world.lateness = world.repetition = 0
         world.cut_off.clear()
         world.down.clear()
+        world.dead_endpoints.clear()
         calm = 0
         for _ in range(SETTLE_SECONDS):
             for master in world.masters[:-1]:
@@ -130,6 +144,17 @@ class Trial:
         names = set(self.random.sample(CHANNELS + TOPICS, 10))
         self.world.down |= names
         self.world.after(self.random.uniform(0.5, 12), self.world.down.difference_update, names)
+
+    def server_outage(self):
+        """The other server has the same names."""
+        if len(servers := self.world.servers) > 1:
+            self.world.after(self.random.uniform(0.5, 12), servers.append, servers.pop(self.random.randrange(2)))
+
+    def dead_endpoint(self):
+        """Edits that lead there cannot work, for a while."""
+        world = self.world
+        world.dead_endpoints.add(endpoint := self.random.choice(["here", "there"]))
+        world.after(self.random.uniform(1, 25), world.dead_endpoints.discard, endpoint)
 
     def drift(self):
         """A worker drops a channel by itself, and does not say so."""

@@ -6,8 +6,16 @@ from random import Random
 from types import SimpleNamespace
 
 from gapless_common.resources.pool import WorkerPool
-from gapless_common.resources.subscription import Subscription
-from gapless_operator.core.events import PoolApplied, SubscriptionApplied, SubscriptionDeleted, Synced, WorkerExpected
+from gapless_common.resources.subscription import Recipe, Subscription
+from gapless_operator.core.events import (
+    OriginStored,
+    PoolApplied,
+    RecipeStored,
+    SubscriptionApplied,
+    SubscriptionDeleted,
+    Synced,
+    WorkerExpected,
+)
 from gapless_operator.core.timing import Timing
 from gapless_operator.resources import Resources
 from tests.simulation.invariants import Observer
@@ -26,8 +34,10 @@ class World:
         self.resources = Resources()
         self.resources.feed(Synced())
         self.masters, self.workers = [], {}
-        # Channels that no worker can read, pairs of a worker and a channel that it cannot, and updates a second.
+        # Channels that no worker can read, pairs of a worker and what it cannot reach, and updates a second.
         self.down, self.unreachable, self.rates = set(), set(), {}
+        # The servers that answer to every name, and the endpoints at which nothing does.
+        self.servers, self.dead_endpoints = [], set()
         # The chances that a message is lost, late or repeated, and the processes behind a partition.
         self.loss = self.lateness = self.repetition = 0.0
         self.cut_off = set()
@@ -70,19 +80,18 @@ class World:
         alive = [master for master in self.masters if master.alive]
         return self.random.choice(alive) if alive else None
 
-    def elect(self):
+    def elect(self, stored=None):
         """A new leader. The one before goes on thinking that it leads, until it dies."""
-        known = list(self.leader.core.roster.workers.values()) if self.masters else []
+        if stored is None:
+            stored = list(_stored_by(self.leader.core)) if self.masters else []
         self.masters.append(leader := SimulatedMaster(self, len(self.masters) + 1))
-        for worker in known:
-            leader.handle(WorkerExpected(worker.session, worker.name, worker.pool.name))
-        for event in self.resources.replay():
+        for event in (*stored, *self.resources.replay()):
             leader.handle(event)
         self.resources.listener = leader.handle
 
-    def start_worker(self, name, pool="default", node="", capacity=10**6):
+    def start_worker(self, name, pool="default", node="", capacity=10**6, release=False):
         role = self.resources.pools[pool].pool.spec.role
-        self.workers[name] = SimulatedWorker(self, name, pool, role, node, capacity)
+        self.workers[name] = SimulatedWorker(self, name, pool, role, node, capacity, release)
 
     def apply_pool(self, name, **spec):
         self.resources.feed(PoolApplied(WorkerPool.model_validate({"metadata": {"name": name}, "spec": spec})))
@@ -110,3 +119,17 @@ class World:
         known = held.union(self.observer.readers, *(master.core.claims.channels for master in self.masters))
         self.observer.excuse([name for name in known if not self.owner(name)])
         self.resources.feed(event)
+
+
+def _stored_by(core):
+    """What PostgreSQL would have of this leader."""
+    for worker in core.roster.workers.values():
+        yield WorkerExpected(worker.session, worker.name, worker.pool.name)
+    for channel in core.claims.channels.values():
+        if channel.origin:
+            yield OriginStored([channel.name], channel.origin, channel.source)
+    for claim in core.claims.by_name.values():
+        if claim.working:
+            failure = claim.probation and claim.probation.failure
+            failed = (claim.asked.source, failure) if failure else ()
+            yield RecipeStored(claim.name, Recipe.model_validate_json(claim.working.recipe_json), *failed)

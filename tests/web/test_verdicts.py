@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from gapless_archive.queries.channels import Channel
 from gapless_archive.store.results import Coverage, Gap
 from gapless_archive.web.case import Case, LastSample
+from gapless_archive.web.causes import NOT_RECORDED
 from gapless_archive.web.diagnosis import diagnose
 from gapless_archive.web.near import near_matches
 from gapless_archive.web.system import System, WorkerLoad
@@ -16,6 +17,7 @@ from gapless_common.times import SECOND
 
 NOW = 10**9 * SECOND
 NEVER = Coverage(NOW - SECOND, [Gap(NOW - SECOND, None, Cause.DISCONNECTED)])
+FRESH = LastSample(time_ns=NOW, preview="1", severity=0, flags=0)
 
 
 def worker(name, delay=0, state="Ready"):
@@ -27,7 +29,7 @@ def lost(cause):
     return Coverage(0, [Gap(NOW - 300 * SECOND, None, cause)])
 
 
-def diagnosis(coverage=None, workers=None, last=None, unreadable="", leader=True, **placement):
+def diagnosis(coverage=None, workers=None, last=FRESH, unreadable="", leader=True, **placement):
     masters = [{"name": "m", "leader": leader, "pid": 1}]
     workers = [worker("a"), worker("b")] if workers is None else workers
     system = System(now_ns=NOW, masters=masters, workers=workers, problems=[], dead_letters=0, storage_alarms={})
@@ -50,7 +52,12 @@ def diagnosis(coverage=None, workers=None, last=None, unreadable="", leader=True
         ("validating", False, {"state": "Validating", "coverage": lost(Cause.SUSPENDED)}),
         ("validating", False, {"state": "Active", "coverage": NEVER}),
         ("no-worker", False, {"state": "Waiting", "holders": [], "coverage": NEVER}),
-        ("history-only", False, {"state": "Unlisted", "holders": [], "coverage": Coverage(None, [])}),
+        ("nothing-arrived", True, {"last": None}),
+        ("validating", False, {"state": "Validating", "coverage": lost(NOT_RECORDED)}),
+        ("subscription-failed", False, {"coverage": lost(Cause.SILENT)}),
+        ("unverified", False, {"coverage": lost(Cause.UNVERIFIED)}),
+        ("data-lost", False, {"coverage": lost(Cause.DATA_LOST)}),
+        ("disconnected", False, {"state": "Waiting", "coverage": lost(Cause.UNVERIFIED)}),
         ("removed", False, {"state": "Removed", "holders": [], "coverage": lost(Cause.REMOVED)}),
         ("spool-full", False, {"coverage": lost(Cause.SPOOL_FULL)}),
         ("worker-lagged", False, {"coverage": lost(Cause.LAGGED)}),
@@ -72,6 +79,14 @@ def test_no_open_gap_passes_for_recording(cause):
     found = diagnosis(lost(cause))
     assert (found.recording, found.verdict.level) == (False, "fault")
     assert "for 5 min" in found.verdict.summary
+
+
+@pytest.mark.parametrize("cause", [*Cause, NOT_RECORDED])
+def test_every_cause_is_explained_and_only_expiry_is_no_trouble(cause):
+    found = diagnosis(Coverage(0, [Gap(NOW - 9 * SECOND, NOW - SECOND, cause)]))
+    [explained] = found.causes
+    assert explained.cause == cause != explained.meaning
+    assert [finding.code for finding in found.findings] == ([] if cause == Cause.EXPIRED else ["recent-gaps"])
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,10 @@ from gapless_common.samples import Flag, Samples, ValueType
 from gapless_common.values import python_values
 
 _PREVIEW = 60
+_WITHOUT_SAMPLES = """
+SELECT (SELECT count(*) FROM matches WHERE wildcard = $1),
+       EXISTS (SELECT FROM channels c WHERE name = $1
+               AND (expired_before IS NOT NULL OR EXISTS (SELECT FROM losses WHERE channel = c.id)))"""
 
 
 class Move(BaseModel):
@@ -35,6 +39,22 @@ class LastSample(BaseModel):
     preview: str = Field(description="The value with its units or label, rounded or cut short.")
     severity: int
     flags: int
+
+
+class Remark(BaseModel):
+    """What a holder has to say about a channel."""
+
+    topic: str = Field(description="Such as ambiguous, clock, audit or delivery.")
+    server: str = Field(description="Empty if the source does not say.")
+    text: str
+
+
+class Origin(BaseModel):
+    """The server, and after a space whatever else tells one signal from another."""
+
+    current: str = ""
+    former: str = Field("", description="The one before, if it has changed.")
+    former_until_ns: int | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +81,11 @@ class Case:
     last_sample: LastSample | None = None
     # Why its samples cannot be read.
     unreadable: str = ""
+    origin: Origin = field(default_factory=Origin)
+    remarks: list[Remark] = field(default_factory=list)
+    # Looked up only if it has no sample: how many topics it has matched, and whether it had samples that are gone.
+    matches: int = 0
+    had_samples: bool = False
 
     @property
     def holders(self) -> list[WorkerLoad]:
@@ -74,6 +99,11 @@ class Case:
     def was_never_covered(self) -> bool:
         since, gaps, _ = self.coverage
         return since is None or bool(gaps and gaps[0].from_ns == since and gaps[0].to_ns is None)
+
+    @property
+    def has_had_nothing(self) -> bool:
+        flows = self.channel and self.channel.updates_per_second
+        return not (self.last_sample or self.unreadable or self.matches or self.had_samples or flows)
 
     def has_flag(self, flag: Flag) -> bool:
         return bool(self.last_sample and self.last_sample.flags & flag)
@@ -89,11 +119,15 @@ async def gather_case(database: Database, reader: Reader, name: str) -> Case:
     async with database.connection(timeout=10) as connection:
         case.owner = await _owner(connection, case.channel.subscription)
         case.rivals = await _rivals(connection, name)
+        case.origin, case.remarks = await _provenance(connection, case.channel)
     try:
         [metadata] = await reader.latest_metadata([name])
         case.last_sample = await asyncio.to_thread(_last_sample, await reader.at([name]), metadata or Metadata())
     except Unreadable as error:
         case.unreadable = str(error)
+    if case.last_sample is None:
+        async with database.connection(timeout=10) as connection:
+            [(case.matches, case.had_samples)] = await connection.fetch(_WITHOUT_SAMPLES, name)
     return case
 
 
@@ -113,6 +147,20 @@ async def read_moves(database: Database, name: str, most: int) -> list[Move]:
 async def _owner(connection: Connection, name: str | None) -> Owner | None:
     row = await connection.fetchrow("SELECT name, protocol, deleted, status FROM subscriptions WHERE name = $1", name)
     return Owner(row["name"], row["protocol"], row["deleted"], json.loads(row["status"])) if row else None
+
+
+async def _provenance(connection: Connection, channel: Channel) -> tuple[Origin, list[Remark]]:
+    """A match has that of its wildcard, whose remarks begin with the name of the match that they are about."""
+    row = await connection.fetchrow(
+        """SELECT origin, former_origin, (extract(epoch FROM former_until) * 1e9)::bigint, remarks
+           FROM placements WHERE channel = $1""",
+        channel.wildcard or channel.name,
+    )
+    if row is None:
+        return Origin(), []
+    current, former, until, remarks = row
+    before = {"former": former, "former_until_ns": until} if former != current else {}
+    return Origin(current=current, **before), [Remark(**remark) for remark in json.loads(remarks)]
 
 
 async def _rivals(connection: Connection, name: str) -> list[str]:

@@ -12,6 +12,7 @@ from pydantic import BaseModel, Field
 from gapless_archive.store import results
 from gapless_archive.store.gaps import STALE_NS
 from gapless_archive.store.reader import Reader
+from gapless_archive.web.causes import Explanation, explain
 from gapless_archive.web.scans import CHANNELS, IS_WANTED, scanning
 from gapless_common.database import Database
 from gapless_common.times import SECOND
@@ -20,6 +21,7 @@ STEPS = 120
 
 # Channels with the same spans have the same gaps, so one of each kind is looked at. There are few kinds: a worker
 # opens and closes the channels of one server together. A channel that one live span has covered all along has no gap.
+# One whose samples have expired or were lost has gaps that its spans do not show, and is a kind of its own.
 _KINDS = f"""
 WITH histories AS (
     SELECT channel, bool_or(closed IS NULL AND opened <= $1 AND watermark >= $2) AS steady,
@@ -28,11 +30,12 @@ WITH histories AS (
 SELECT min(p.channel), count(*)
 FROM {CHANNELS} LEFT JOIN histories h ON h.channel = c.id
 WHERE {IS_WANTED}
-GROUP BY CASE WHEN steady THEN NULL ELSE (digest, added) END"""
+GROUP BY CASE WHEN steady THEN NULL ELSE (digest, added) END,
+         CASE WHEN expired_before > $1 OR c.id IN (SELECT channel FROM losses WHERE until IS NULL OR until > $1)
+              THEN c.id END"""
 
 
-class CauseTotal(BaseModel):
-    cause: str
+class CauseTotal(Explanation):
     channels: int
     channel_seconds: float = Field(description="The lengths of its gaps, added over the channels.")
 
@@ -68,7 +71,9 @@ def add_up(coverages: Sequence[results.Coverage], counts: Sequence[int], start: 
             seconds[gap.cause] = seconds.get(gap.cause, 0) + (last - first) * count / SECOND
         channels.update(dict.fromkeys((gap.cause for gap in gaps), count))
     whole, missed = _by_step(wanted, stop - start), _by_step(lost, stop - start)
-    causes = [CauseTotal(cause=cause, channels=channels[cause], channel_seconds=s) for cause, s in seconds.items()]
+    causes = [
+        CauseTotal(**dict(explain(cause)), channels=channels[cause], channel_seconds=s) for cause, s in seconds.items()
+    ]
     return SiteCoverage(
         from_ns=start,
         to_ns=stop,

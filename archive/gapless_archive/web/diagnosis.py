@@ -6,11 +6,14 @@ from gapless_archive.http.routes.gaps import Gap
 from gapless_archive.queries.channels import Channel
 from gapless_archive.queries.coverage import covered_fraction
 from gapless_archive.web import words
-from gapless_archive.web.case import Case, LastSample, Move
+from gapless_archive.web.case import Case, LastSample, Move, Origin, Remark
+from gapless_archive.web.causes import Explanation, explain_each
 from gapless_archive.web.faults import backlog, broken_resources, no_leader
 from gapless_archive.web.findings import Finding, finding
+from gapless_archive.web.remarks import of_the_source
 from gapless_archive.web.system import WorkerLoad
 from gapless_archive.web.verdict import verdict_of
+from gapless_common.batch import Cause
 from gapless_common.samples import Flag
 from gapless_common.times import SECOND
 
@@ -38,15 +41,21 @@ class Diagnosis(BaseModel):
     gaps: list[Gap] = Field(description=f"The newest {LISTED}, newest first.")
     moves: list[Move] = Field(description=f"The newest {LISTED}, newest first.")
     near_matches: list[str] = Field(description="For an unknown name, known ones that are like it.")
+    origin: Origin
+    remarks: list[Remark] = Field(description="Each is also among the findings.")
+    causes: list[Explanation] = Field(description="Of its gaps, that of the newest first.")
 
 
 def diagnose(case: Case, moves: list[Move]) -> Diagnosis:
     verdict = verdict_of(case)
     recording = not case.was_never_covered and not case.open_gap
-    findings = [*backlog(case.system, case.holders), *no_leader(case.system), *_remarks(case, recording)]
+    findings = [*backlog(case.system, case.holders), *no_leader(case.system), *of_the_source(case)]
+    findings += _observations(case, recording)
     if verdict.code in ("unknown", "removed", "history-only"):
         # One of these may be the file that names it.
         findings += broken_resources(case.system)
+    elif case.owner:
+        findings += broken_resources(case.system, case.owner.name)
     return Diagnosis(
         channel=case.name,
         now_ns=case.system.now_ns,
@@ -59,10 +68,13 @@ def diagnose(case: Case, moves: list[Move]) -> Diagnosis:
         gaps=[Gap(**gap._asdict()) for gap in reversed(case.coverage.gaps[-LISTED:])],
         moves=moves,
         near_matches=case.near_matches,
+        origin=case.origin,
+        remarks=case.remarks,
+        causes=explain_each(gap.cause for gap in reversed(case.coverage.gaps)),
     )
 
 
-def _remarks(case: Case, recording: bool) -> list[Finding]:
+def _observations(case: Case, recording: bool) -> list[Finding]:
     found, now, last = [], case.system.now_ns, case.last_sample
     if case.unreadable:
         step = "Mount the storage again, or restore the file. `gapless verify` checks them all."
@@ -70,7 +82,8 @@ def _remarks(case: Case, recording: bool) -> list[Finding]:
     if case.rivals and case.owner:
         summary = f"It is also named by {words.listed(case.rivals)}. Only the older, {case.owner.name}, applies."
         found.append(finding("conflict", "warning", summary, "Take it out of all Subscriptions but one."))
-    if recording and (recent := [gap for gap in case.coverage.gaps if (gap.to_ns or now) > now - _DAY]):
+    recent = [gap for gap in case.coverage.gaps if (gap.to_ns or now) > now - _DAY and gap.cause != Cause.EXPIRED]
+    if recording and recent:
         ago = words.length(now - (recent[-1].to_ns or now))
         summary = f"It had {words.counted(len(recent), 'gap')} in 24 hours. The last ended {ago} ago"
         found.append(finding("recent-gaps", "note", f"{summary}: {recent[-1].cause}."))
@@ -82,7 +95,7 @@ def _remarks(case: Case, recording: bool) -> list[Finding]:
         summary = f"Its newest sample is stamped {words.length(last.time_ns - now)} in the future."
         found.append(finding("clock-ahead", "warning", summary, "Correct the source's clock."))
     if case.has_flag(Flag.RETIMED):
-        summary = "The source's timestamp is missing, absurd or frozen, so its newest sample is filed by arrival."
+        summary = "The source's timestamp cannot be believed, so its newest sample is filed by arrival."
         found.append(finding("retimed", "note", summary))
     return found
 
@@ -94,14 +107,18 @@ def _evidence(case: Case) -> list[tuple[str, str]]:
     holders = [_holder(worker) for worker in case.holders]
     holders += [f"{name}: gone" for name in channel.holders if name not in [w.name for w in case.holders]]
     rate = f"{channel.updates_per_second:,g} updates/s, {words.size(channel.bytes_per_second)}/s"
-    covered = covered_fraction(case.coverage, now - _DAY, now, now)
+    covered = (
+        None if case.has_had_nothing and not case.open_gap else covered_fraction(case.coverage, now - _DAY, now, now)
+    )
     return [
         ("State", channel.state + (f" for {words.length(now - channel.since_ns)}" if channel.since_ns else "")),
         ("Reason", channel.reason),
         ("Subscription", _subscription(case)),
         ("Pool", case.owner.status.get("pool") or "none selects it" if case.owner and not case.owner.deleted else ""),
         *(("Holder", holder) for holder in holders or ["none" if channel.subscription else ""]),
-        ("Last sample", "" if case.unreadable else _last_sample(case.last_sample, now)),
+        ("Origin", _origin(case.origin, now)),
+        ("Matches", words.counted(case.matches, "channel") if case.matches else ""),
+        ("Last sample", "" if case.unreadable or case.matches else _last_sample(case.last_sample, now)),
         ("Rate", rate if channel.updates_per_second and not case.open_gap else ""),
         # Rounded down, so that only a day with no gap shows 100%.
         ("Covered", "" if covered is None else f"{int(covered * 10**5) / 10**3:g}% of its last 24 hours"),
@@ -115,12 +132,20 @@ def _holder(worker: WorkerLoad) -> str:
     return f"{worker.name}{node}: {role}{worker.state}, backlog {words.size(worker.unstored_bytes)}"
 
 
+def _origin(origin: Origin, now: int) -> str:
+    if not origin.former:
+        return origin.current
+    return (
+        f"{origin.current or 'none'}; {origin.former} until {words.length(now - (origin.former_until_ns or now))} ago"
+    )
+
+
 def _subscription(case: Case) -> str:
     if (owner := case.owner) is None:
         return ""
     if owner.deleted or owner.status.get("suspended"):
         return f"{owner.name} ({owner.protocol}): {'deleted' if owner.deleted else 'suspended'}"
-    kinds = ("disconnected", "waiting", "validating", "quarantined")
+    kinds = ("disconnected", "waiting", "validating", "quarantined", "ambiguous")
     troubles = [f"{owner.status[kind]:,} {kind}" for kind in kinds if owner.status.get(kind)]
     counts = ", ".join([words.counted(owner.status.get("channels", 0), "channel"), *troubles])
     return f"{owner.name} ({owner.protocol}): {counts}"

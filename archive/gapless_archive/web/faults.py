@@ -38,14 +38,16 @@ def backlog(system: System, workers: list[WorkerLoad]) -> list[Finding]:
     return [finding("backlog", "fault", summary, step, safe)]
 
 
-def broken_resources(system: System) -> list[Finding]:
+def broken_resources(system: System, subscription: str | None = None) -> list[Finding]:
+    """All, or those for which this Subscription runs in its last good version."""
+    problems = [each for each in system.problems if subscription in (None, *each.get("subscriptions", ()))]
     step = "Correct the file. Until then its last good version, if it had one, keeps running."
     found = []
-    for problem in system.problems[:_PROBLEMS_SHOWN]:
+    for problem in problems[:_PROBLEMS_SHOWN]:
         place = ":".join(str(problem[part]) for part in ("file", "line") if problem.get(part))
         summary = ": ".join(filter(None, (f"{place} is not applied", problem.get("field"), problem["message"])))
         found.append(finding("broken-resource", "warning", summary, step))
-    if more := len(system.problems[_PROBLEMS_SHOWN:]):
+    if more := len(problems[_PROBLEMS_SHOWN:]):
         listing = Step(text="List them.", command="gapless status")
         found.append(finding("broken-resource", "warning", f"{words.counted(more, 'more problem')} in files.", listing))
     return found

@@ -13,7 +13,7 @@ from gapless_archive.web.system import WorkerLoad, read_system
 from gapless_common.database import Database
 
 _SUBSCRIPTIONS_SHOWN = 20
-_TROUBLES = ("waiting", "disconnected", "quarantined", "degraded", "conflicts")
+_TROUBLES = ("waiting", "disconnected", "quarantined", "degraded", "conflicts", "ambiguous")
 
 _COUNTS = f"""
 SELECT count(*) FILTER (WHERE {IS_WANTED}) AS wanted, count(*) FILTER (WHERE state = 'Waiting') AS waiting,
@@ -25,7 +25,8 @@ WITH unrecorded AS MATERIALIZED (SELECT c.id FROM {CHANNELS} WHERE {IS_UNRECORDE
 SELECT count(*), (SELECT count(*) FROM unrecorded c WHERE {WAS_COVERED}) FROM unrecorded"""
 _SUBSCRIPTIONS = f"""
 SELECT name, protocol, status::text, count(*) OVER () FROM subscriptions WHERE NOT deleted
-ORDER BY {" + ".join(f"(status ->> '{trouble}')::bigint" for trouble in _TROUBLES)} DESC, name
+ORDER BY coalesce(status ->> 'source_failure', '') = '',
+         {" + ".join(f"coalesce((status ->> '{trouble}')::bigint, 0)" for trouble in _TROUBLES)} DESC, name
 LIMIT {_SUBSCRIPTIONS_SHOWN}"""
 
 
@@ -55,6 +56,8 @@ class SubscriptionCounts(BaseModel):
     quarantined: int
     degraded: int
     conflicts: int
+    ambiguous: int = 0
+    source_failure: str = Field("", description="Why its last edit is not in force.")
 
 
 class SubscriptionLine(BaseModel):

@@ -14,6 +14,7 @@ from gapless_archive.catalog.views import Filter, find_datasets
 from gapless_archive.store.gaps import STALE_NS
 from gapless_archive.store.reader import Reader
 from gapless_archive.store.results import Facts
+from gapless_archive.web.causes import explain
 from gapless_archive.web.memo import Memo
 from gapless_archive.web.scans import CHANNELS, IS_UNRECORDED, IS_WANTED, WAS_COVERED, scanning
 from gapless_archive.workflows.views import find_runs
@@ -81,6 +82,7 @@ async def _disconnected(sources: Sources, offset: int, limit: int) -> tuple[list
     rows, total = await _placed(f"{IS_UNRECORDED} AND {WAS_COVERED}", "p.channel", sources, offset, limit)
     for row, (_, gaps, _) in zip(rows, await sources.reader.coverage([row["channel"] for row in rows]), strict=True):
         row["lost_ns"], row["cause"] = (gaps[-1].from_ns, gaps[-1].cause) if gaps else (None, "")
+        row["meaning"] = explain(gaps[-1].cause).meaning if gaps else ""
     return rows, total
 
 
@@ -132,7 +134,14 @@ REPORTS = {
     "disconnected": Definition(
         "Now disconnected",
         "Channels that were recorded once and are in a gap now.",
-        [_CHANNEL, _SUBSCRIPTION, ("lost_ns", "Since", "time"), ("cause", "Cause", "state"), _REASON],
+        [
+            _CHANNEL,
+            _SUBSCRIPTION,
+            ("lost_ns", "Since", "time"),
+            ("cause", "Cause", "state"),
+            _REASON,
+            ("meaning", "Meaning", "text"),
+        ],
         _disconnected,
     ),
     "never-connected": Definition(
@@ -167,7 +176,7 @@ REPORTS = {
     ),
     "odd-timestamps": Definition(
         "Odd timestamps",
-        "Samples ever stored out of order, or filed by arrival since their time was missing, absurd or frozen.",
+        "Samples ever stored out of order, or filed by arrival since their time could not be believed.",
         [_CHANNEL, ("retimed", "Filed by arrival", "count"), ("out_of_order", "Out of order", "count"), _LAST],
         partial(_odd, ("retimed", "out_of_order")),
     ),

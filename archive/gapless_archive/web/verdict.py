@@ -6,30 +6,15 @@ from gapless_archive.queries.channels import Channel
 from gapless_archive.store.results import Gap
 from gapless_archive.web import words
 from gapless_archive.web.case import Case
+from gapless_archive.web.causes import LIMITS, NOT_RECORDED, STAFF, explain
 from gapless_archive.web.faults import backlog
 from gapless_archive.web.findings import Finding, Step, finding
 from gapless_common.batch import Cause
 
-_LIMITS = "Find out why the source sends this, or change `validation` in its Subscription."
-_STAFF = "See that a WorkerPool selects its Subscription, and that the pool's workers are running and have room."
-# The causes that lie with a worker or the archive: what happened, and what to do.
-_OUR_CAUSES: dict[str, tuple[str, str | Step]] = {
-    Cause.WORKER_LOST: (
-        "its worker was lost, and no other has taken over yet",
-        "Find out why the worker died or was cut off. With `replicas: 2` one lost worker costs nothing.",
-    ),
-    Cause.STOPPED: ("its worker stopped with no other to take over", _STAFF),
-    Cause.MOVED: ("its worker gave it up, and the next has not connected yet", _STAFF),
-    Cause.LAGGED: ("its worker cannot keep up with the source", "Add workers to its pool, or give them more CPU."),
-    Cause.SPOOL_FULL: (
-        "its worker's spool is full, so new samples are dropped",
-        "Get ingest, Redis and PostgreSQL going again, or make room on the worker's disk.",
-    ),
-    Cause.BATCH_LOST: (
-        "a batch of its worker could not be stored",
-        Step(text="See whether the batch can be replayed.", command="gapless dead-letters list"),
-    ),
-}
+# An open gap with one of these says that the source does not answer, or nothing about the present.
+_OF_THE_SOURCE = (Cause.DISCONNECTED, Cause.SUSPENDED, Cause.REMOVED, NOT_RECORDED)
+# With one of these it began with another fault, but goes on because the source does not answer the next holder.
+_OVERTAKEN = (Cause.WORKER_LOST, Cause.SILENT, Cause.UNVERIFIED, Cause.EXPIRED)
 
 
 def verdict_of(case: Case) -> Finding:
@@ -44,12 +29,13 @@ def verdict_of(case: Case) -> Finding:
         how = "was deleted" if case.owner and case.owner.deleted else "no longer names it"
         summary = f"Not recorded{lasted}: its Subscription, {channel.subscription}, {how}."
         return finding("removed", "warning", summary, "To record it again, add it to a Subscription.")
-    if gap:
+    if gap and channel.state != "Unlisted":
         return _unrecorded(case, channel, gap)
-    if case.was_never_covered:
+    if gap or case.was_never_covered:
         summary = "Not recorded: no Subscription names it. The archive has only history that was copied in."
         return finding("history-only", "warning", summary, "To record it, add it to a Subscription.")
-    return _recorded(channel)
+    verdict = _recorded(channel)
+    return _nothing_arrived(case, channel) if case.has_had_nothing and verdict.level == "ok" else verdict
 
 
 def _unknown(case: Case) -> Finding:
@@ -62,7 +48,7 @@ def _unrecorded(case: Case, channel: Channel, gap: Gap) -> Finding:
     lasted, never = words.length(case.system.now_ns - gap.from_ns), case.was_never_covered
     opening = f"Never recorded in the {lasted} since it was named" if never else f"Not recorded for {lasted}"
     # The Master has asked for it, and the ledger has not yet heard how that went.
-    awaited = never or gap.cause in (Cause.SUSPENDED, Cause.REMOVED)
+    awaited = never or gap.cause in (Cause.SUSPENDED, Cause.REMOVED, NOT_RECORDED)
     starting = awaited and channel.holders and channel.state in ("Validating", "Active") and not channel.reason
     # Until its batches come, the ledger cannot tell a worker that is cut off from one that is dead.
     if (starting or gap.cause == Cause.WORKER_LOST) and (late := backlog(case.system, case.holders)):
@@ -74,20 +60,20 @@ def _unrecorded(case: Case, channel: Channel, gap: Gap) -> Finding:
     if gap.cause == Cause.QUARANTINED:
         if channel.quarantined:
             reason = channel.reason.removeprefix("quarantined: ")
-            return finding("quarantined", "fault", f"{opening}: it is quarantined ({reason}).", _LIMITS)
-        return finding("past-limits", "fault", f"{opening}: it is past its limits{_because(channel)}.", _LIMITS)
-    if channel.state != "Unlisted" and not channel.holders:
-        return finding("no-worker", "fault", f"{opening}: no worker holds it{_because(channel)}.", _STAFF)
-    if gap.cause in _OUR_CAUSES and not (gap.cause == Cause.WORKER_LOST and channel.state == "Waiting"):
-        what, step = _OUR_CAUSES[gap.cause]
-        return finding(gap.cause.replace(" ", "-"), "fault", f"{opening}: {what}.", step)
+            return finding("quarantined", "fault", f"{opening}: it is quarantined ({reason}).", LIMITS)
+        return finding("past-limits", "fault", f"{opening}: it is past its limits{_because(channel)}.", LIMITS)
+    if not channel.holders:
+        return finding("no-worker", "fault", f"{opening}: no worker holds it{_because(channel)}.", STAFF)
+    if gap.cause not in _OF_THE_SOURCE and not (gap.cause in _OVERTAKEN and channel.state == "Waiting"):
+        explained = explain(gap.cause)
+        return finding(gap.cause.replace(" ", "-"), "fault", f"{opening}: {explained.meaning}.", explained.remedy)
     what = "it does not connect" if never else "its source is disconnected"
     code = "never-connected" if never else "disconnected"
     return finding(code, "fault", f"{opening}: {what}.", *_source_steps(case, never))
 
 
 def _because(channel: Channel) -> str:
-    return f" ({channel.reason})" if channel.reason and channel.state != "Unlisted" else ""
+    return f" ({channel.reason})" if channel.reason else ""
 
 
 def _source_steps(case: Case, never: bool) -> list[str | Step]:
@@ -107,16 +93,32 @@ def _source_steps(case: Case, never: bool) -> list[str | Step]:
     ]
 
 
+def _nothing_arrived(case: Case, channel: Channel) -> Finding:
+    since = words.length(case.system.now_ns - (case.coverage.since_ns or 0))
+    summary = f"Connected, but nothing has ever arrived, in the {since} since it was first subscribed to."
+    if not case.owner or case.owner.protocol != "mqtt":
+        return finding("nothing-arrived", "warning", summary, "Check that its server gives it a value.")
+    if {"+", "#"} & set(channel.name):
+        summary += " No topic has matched it."
+    return finding(
+        "nothing-arrived",
+        "warning",
+        summary,
+        "Check the topic's spelling, and that something publishes to it. A broker accepts any topic.",
+        "Check that the broker's ACL lets this user read it. A broker may grant a subscription and then send nothing.",
+    )
+
+
 def _recorded(channel: Channel) -> Finding:
     by = f" by {' and '.join(channel.holders)}" if channel.holders else ""
     if channel.quarantined:
         reason = channel.reason.removeprefix("quarantined: ")
-        return finding("quarantined", "warning", f"Being recorded{by}, but quarantined ({reason}).", _LIMITS)
+        return finding("quarantined", "warning", f"Being recorded{by}, but quarantined ({reason}).", LIMITS)
     if channel.state == "Waiting":
         # The Master gives no reason a code. Those about limits name the field that sets them.
         limited = any(field in channel.reason for field in ("maxRate", "maxBytes", "validation.types"))
         summary = f"In the waiting room{_because(channel)}, and recorded{by} meanwhile."
-        return finding("past-limits" if limited else "no-worker", "warning", summary, _LIMITS if limited else _STAFF)
+        return finding("past-limits" if limited else "no-worker", "warning", summary, LIMITS if limited else STAFF)
     if channel.state == "Active" and channel.reason:
         summary = f"Being recorded, but not as its Subscription asks{_because(channel)}."
         return finding("degraded", "warning", summary, "See that its pool has enough workers that reach the source.")

@@ -536,6 +536,10 @@ spec:
                   disconnected:
                     description: Active, and just now disconnected.
                     type: integer
+                  ambiguous:
+                    description: Their names lead to more than one server or node.
+                    type: integer
+                    default: 0
               waitingChannels:
                 description: The first 20 channels in the waiting room. `gapless channels` lists them all.
                 type: array
@@ -553,6 +557,21 @@ spec:
                       type: string
               conflictingChannels:
                 description: The first 20 channels that an older Subscription holds.
+                type: array
+                items:
+                  type: object
+                  required:
+                  - channel
+                  - reason
+                  properties:
+                    channel:
+                      description: The channel's name.
+                      type: string
+                    reason:
+                      description: Why it is listed.
+                      type: string
+              ambiguousChannels:
+                description: The first 20 channels whose names lead to more than one server or node.
                 type: array
                 items:
                   type: object

@@ -1,6 +1,6 @@
 """`gapless status`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
 from gapless.options import DEFAULT_URL, Json, Url
@@ -33,31 +33,42 @@ def command(url: Url = DEFAULT_URL, as_json: Json = False) -> None:
         ],
     )
     subscriptions = status["subscriptions"]
+    outdated = {name for problem in status["problems"] for name in problem.get("subscriptions", ())}
     _section(
         ["subscription", "protocol", "pool", "active", "validating", "waiting", "notes"],
-        [_row(s) for s in subscriptions],
+        [_row(s, outdated) for s in subscriptions],
     )
-    unrecorded = [
-        (item["channel"], subscription["name"], item["reason"])
-        for subscription in subscriptions
-        for kind in ("waiting_channels", "conflicting_channels")
-        for item in subscription["status"].get(kind, ())
-    ]
-    _section(["channel", "subscription", "reason"], unrecorded[:_SHOWN])
-    if unrecorded[_SHOWN:]:
-        say("... and more; see `gapless channels --state waiting`")
+    for subscription in subscriptions:
+        if failure := subscription["status"].get("source_failure"):
+            say(f"{subscription['name']}: {failure}")
+    _channels("channel", subscriptions, ("waiting", "conflicting"), "see `gapless channels --state waiting`")
+    _channels("ambiguous channel", subscriptions, ("ambiguous",), "`gapless why` tells of each")
     _section(
         ["file", "line", "field", "problem"],
         [(p["file"], p.get("line"), p.get("field"), p["message"]) for p in status["problems"]],
     )
 
 
-def _row(subscription: Mapping[str, Any]) -> Sequence[object]:
+def _channels(heading: str, subscriptions: Sequence[Mapping[str, Any]], kinds: Sequence[str], hint: str) -> None:
+    rows = [
+        (item["channel"], subscription["name"], item["reason"])
+        for subscription in subscriptions
+        for kind in kinds
+        for item in subscription["status"].get(f"{kind}_channels", ())
+    ]
+    _section([heading, "subscription", "reason"], rows[:_SHOWN])
+    if rows[_SHOWN:]:
+        say(f"... and more; {hint}")
+
+
+def _row(subscription: Mapping[str, Any], outdated: Container[str]) -> Sequence[object]:
     status = subscription["status"]
     notes = ["suspended"] if status.get("suspended") else []
+    if subscription["name"] in outdated or status.get("source_failure"):
+        notes.append("last edit not in force")
     notes += [
         f"{kind}: {status[kind]}"
-        for kind in ("conflicts", "disconnected", "degraded", "quarantined")
+        for kind in ("conflicts", "disconnected", "degraded", "quarantined", "ambiguous")
         if status.get(kind)
     ]
     counts = [status.get(state, 0) for state in ("active", "validating", "waiting")]

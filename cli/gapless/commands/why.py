@@ -63,6 +63,12 @@ def _print_evidence(diagnosis: Mapping[str, Any], zone: tzinfo) -> None:
         say()
         rows = [(when(g["from_ns"]), when(g["to_ns"]) if g["to_ns"] else "ongoing", g["cause"]) for g in gaps]
         print_table(("gap from", "to", "cause"), rows)
+        # An archive of the first release explains none.
+        for each in diagnosis.get("causes", ()):
+            if any(gap["cause"] == each["cause"] for gap in gaps):
+                say(f"{each['cause']}: {each['meaning']}. {each['remedy']['text']}")
+                if command := each["remedy"]["command"]:
+                    say(f"    {command}")
     if moves := diagnosis["moves"]:
         say()
         lines = [(when(m["time_ns"]), m["state"], ", ".join(m["holders"]) or "none", m["reason"]) for m in moves]

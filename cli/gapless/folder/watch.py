@@ -1,5 +1,6 @@
 """Follows a folder, and keeps the last good version of each of its files."""
 
+import re
 import time
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -8,6 +9,7 @@ from pathlib import Path
 from gapless.folder.files import File, Listing, is_being_written, list_files
 from gapless.folder.pools import supplied_pools
 from gapless.folder.resources import AnyResource, Contents, Key, key_of, load_file
+from gapless.text import BadInput, read_bytes
 from gapless_common.resources.snapshot import Entry, Problem, Snapshot
 from gapless_common.resources.subscription import Subscription
 
@@ -19,6 +21,7 @@ TRUNCATED_GRACE = 5.0
 WRITING_GRACE = 2.0
 # A resource that comes back within this time is as old as it was.
 _AGE_GRACE = 60.0
+_NAME = re.compile(rb"""\bname["']?:[ \t]*["']?([a-z0-9.-]+)""")
 
 
 @dataclass
@@ -95,6 +98,7 @@ class Folder:
         problems = [Problem(file=name, message=reason) for name, reason in self._closed.items()]
         problems += [problem for watched in self._files.values() for problem in watched.latest.problems]
         problems += self._adopt()
+        self._shelter()
         written = [(name, resource) for name in sorted(self._files) for resource in self._files[name].good.values()]
         written += [("", pool) for pool in supplied_pools([resource for _, resource in written])]
         self._track_ages([key_of(resource) for _, resource in written], now)
@@ -116,6 +120,16 @@ class Folder:
         for name, contents in offers.items():
             self._files[name].good = contents.resources
         return problems
+
+    def _shelter(self) -> None:
+        """A resource that has left its file for a broken one, or whose file was renamed and broken, stays in force."""
+        present = {key for watched in self._files.values() for key in watched.good}
+        gone = {key_of(entry.resource): entry.resource for entry in self.snapshot.entries if entry.file}
+        gone = {key: resource for key, resource in gone.items() if key not in present}
+        for _, watched in sorted(self._files.items()):
+            if gone and watched.seen and watched.latest.problems:
+                names = _written_names(Path(watched.seen.path))
+                watched.good = watched.good | {key: gone.pop(key) for key in list(gone) if key[1] in names}
 
     def _clashes(self, offers: dict[str, Contents]) -> dict[str, tuple[Key, str]]:
         owners = {
@@ -144,6 +158,14 @@ class Folder:
 
 def _broken(name: str, message: str) -> Contents:
     return Contents(problems=[Problem(file=name, message=message)])
+
+
+def _written_names(path: Path) -> set[str]:
+    """Of a file that may not be YAML at all."""
+    try:
+        return {name.decode() for name in _NAME.findall(read_bytes(path))}
+    except BadInput:
+        return set()
 
 
 def _is_cut_short(new: dict[Key, AnyResource], old: dict[Key, AnyResource]) -> bool:

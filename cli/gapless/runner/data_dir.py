@@ -12,7 +12,7 @@ from typing import Literal
 from pydantic import BaseModel, Field, ValidationError
 
 from gapless.errors import GaplessError
-from gapless_common.resources.snapshot import Snapshot
+from gapless_common.resources.snapshot import Entry, Snapshot
 
 log = logging.getLogger(__name__)
 
@@ -79,6 +79,8 @@ class DataDir:
             content = json.loads(self.snapshot_file.read_bytes())
             if isinstance(content, dict) and content.get("version", 1) != Snapshot().version:
                 raise GaplessError(f"{self.snapshot_file} was written by a newer Gapless; run that release or later")
+            if isinstance(content, dict) and isinstance(content.get("entries"), list):
+                content["entries"] = list(filter(None, map(_still_valid, content["entries"])))
             return Snapshot.model_validate(content)
         except FileNotFoundError:
             return None
@@ -88,6 +90,15 @@ class DataDir:
 
     def write_snapshot(self, snapshot: Snapshot) -> None:
         _replace(self.snapshot_file, snapshot.model_dump_json(exclude_none=True), durable=True)
+
+
+def _still_valid(entry: object) -> Entry | None:
+    """A release with stricter rules may refuse one resource, which must not cost the others their last good version."""
+    try:
+        return Entry.model_validate(entry)
+    except ValidationError:
+        log.warning("a resource that was in force is no longer valid, and has no last good version")
+        return None
 
 
 def _replace(path: Path, text: str, *, durable: bool) -> None:

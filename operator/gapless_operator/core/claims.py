@@ -2,30 +2,38 @@
 
 from gapless_common.resources.pool import Role
 from gapless_operator.core.agenda import Agenda
-from gapless_operator.core.channel import Channel, Claim
-from gapless_operator.core.events import SubscriptionApplied
+from gapless_operator.core.channel import Channel, Claim, Version
+from gapless_operator.core.events import OriginStored, SubscriptionApplied
 from gapless_operator.core.ledger import Ledger
 from gapless_operator.core.pool import Pool, select_pool
+from gapless_operator.core.probation import Probations
+from gapless_operator.core.timing import Timing
 
 
 class Claims:
-    def __init__(self, pools: dict[str, Pool], agenda: Agenda, ledger: Ledger) -> None:
+    def __init__(self, timing: Timing, pools: dict[str, Pool], agenda: Agenda, ledger: Ledger) -> None:
         self._pools, self._agenda, self._ledger = pools, agenda, ledger
         self.by_name: dict[str, Claim] = {}
         # Every channel that is named or held.
         self.channels: dict[str, Channel] = {}
+        self.probations = Probations(timing, ledger, self.channels)
 
     def channel(self, name: str) -> Channel:
         if (channel := self.channels.get(name)) is None:
             channel = self.channels[name] = Channel(name)
         return channel
 
+    def recall(self, stored: OriginStored) -> None:
+        for channel in map(self.channel, stored.channels):
+            channel.origin, channel.source = stored.origin, stored.source
+            self._agenda.add(channel)
+
     def apply(self, event: SubscriptionApplied) -> None:
         metadata, spec = event.subscription.metadata, event.subscription.spec
         claim = self.by_name.setdefault(metadata.name, Claim(metadata.name, event.created_ns))
         before = self._terms(claim)
         claim.created_ns, claim.generation, claim.labels = event.created_ns, event.generation, metadata.labels
-        claim.protocol, claim.recipe, claim.recipe_json = spec.source.protocol, spec.recipe_id(), spec.recipe_json()
+        self.probations.edit(claim, Version.of(spec), self._agenda.now)
         claim.replicas, claim.suspended = spec.replicas, spec.suspend
         self._select_pools(claim)
         prefix = spec.source.prefix
@@ -34,6 +42,7 @@ class Claims:
 
     def delete(self, name: str) -> None:
         if claim := self.by_name.pop(name, None):
+            self.probations.close(claim)
             self._rename(claim, {}, touch_all=False)
 
     def pools_changed(self) -> None:
@@ -41,8 +50,15 @@ class Claims:
             before = self._terms(claim)
             self._select_pools(claim)
             if before != self._terms(claim):
-                self._ledger.touch(claim)
-                self._agenda.extend(map(self.channels.__getitem__, claim.names))
+                self._revisit(claim)
+
+    def review_probations(self) -> None:
+        for claim in self.probations.review(self._agenda.now):
+            self._revisit(claim)
+
+    def _revisit(self, claim: Claim) -> None:
+        self._ledger.touch(claim)
+        self._agenda.extend(map(self.channels.__getitem__, claim.names))
 
     def _select_pools(self, claim: Claim) -> None:
         pools = self._pools.values()
@@ -54,7 +70,7 @@ class Claims:
     def _terms(claim: Claim) -> tuple[object, ...]:
         """All that bears on each of the claim's channels."""
         pools = claim.acquirers, claim.validators, claim.quarantine
-        return claim.created_ns, claim.recipe, claim.replicas, claim.suspended, pools
+        return claim.created_ns, claim.recipe, claim.tries_edit, claim.replicas, claim.suspended, pools
 
     def _rename(self, claim: Claim, names: dict[str, None], touch_all: bool) -> None:
         before, claim.names = claim.names, names

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from gapless_common.resources.pool import WorkerPool
-from gapless_common.resources.subscription import Subscription
+from gapless_common.resources.subscription import Recipe, Subscription
 from gapless_common.resources.workflow import Workflow
 from gapless_protos.control_pb2 import FromWorker
 
@@ -63,6 +63,26 @@ class WorkerExpected:
 
 
 @dataclass(frozen=True)
+class OriginStored:
+    """The previous leader kept these channels to this origin, by the source with this digest."""
+
+    channels: list[str]
+    origin: str
+    source: str
+
+
+@dataclass(frozen=True)
+class RecipeStored:
+    """The last recipe by which a channel of the Subscription connected. It comes before the Subscription does."""
+
+    subscription: str
+    recipe: Recipe
+    # The digest of a later source by which none did, and why.
+    failed_source: str = ""
+    failure: str = ""
+
+
+@dataclass(frozen=True)
 class Heard:
     session: str
     message: FromWorker
@@ -77,4 +97,5 @@ class StreamBroke:
 ResourceEvent = (
     SubscriptionApplied | SubscriptionDeleted | PoolApplied | PoolDeleted | WorkflowApplied | WorkflowDeleted | Synced
 )
-Event = ResourceEvent | WorkerExpected | Heard | StreamBroke
+StoredEvent = WorkerExpected | OriginStored | RecipeStored
+Event = ResourceEvent | StoredEvent | Heard | StreamBroke

@@ -29,13 +29,14 @@ class Ledger:
         if channel.name not in self.passing and channel.name not in self._changed:
             self._measured[channel.name] = channel
 
-    def count(self, channel: Channel, troubles: tuple[str, ...] = (), *, passing: bool = False) -> None:
-        """Count the channel under its state and its troubles, in the Subscription that holds it."""
+    def count(self, channel: Channel, marks: tuple[str, ...] = (), *, passing: bool = False) -> None:
+        """Count the channel under its state and these marks, in the Subscription that holds it."""
         here, other = (self.passing, self._changed) if passing else (self._changed, self.passing)
         here[channel.name] = channel
         other.pop(channel.name, None)
         self._measured.pop(channel.name, None)
-        tags = (STATE[channel.stage], *troubles)
+        ambiguous = channel.remarks and channel.ambiguity
+        tags = (STATE[channel.stage], *marks, "ambiguous") if ambiguous else (STATE[channel.stage], *marks)
         claim = channel.claims[0] if channel.claims else channel.counted_in
         if claim is None:
             return
@@ -43,10 +44,14 @@ class Ledger:
             if previous := channel.counted_in:
                 self._add(previous, channel.tags, -1)
                 previous.waiting.pop(channel, None)
+                previous.ambiguous.pop(channel, None)
             channel.tags, channel.counted_in = self._tag_sets.setdefault(tags, tags), claim
             self._add(claim, tags, 1)
         if tags[0] == "Waiting":
             claim.waiting[channel] = None
+            self._touched[claim] = None
+        if ambiguous:
+            claim.ambiguous[channel] = None
             self._touched[claim] = None
 
     def take_placements(self, most: int, *, everything: bool = True) -> list[Placement]:
@@ -65,6 +70,9 @@ class Ledger:
                 channel.quarantined,
                 channel.updates,
                 channel.bytes,
+                channel.origin,
+                channel.source if channel.origin else "",
+                channel.remarks,
             )
             for channel in channels
             if channel.counted_in
@@ -99,4 +107,7 @@ def status_of(claim: Claim) -> SubscriptionStatus:
             Explained(channel.name, f"held by the older Subscription {channel.claims[0].name}")
             for channel in islice(claim.conflicts, LISTED)
         ),
+        ambiguous=len(claim.ambiguous),
+        ambiguous_channels=tuple(Explained(each.name, each.ambiguity) for each in islice(claim.ambiguous, LISTED)),
+        source_failure=claim.probation.failure if claim.probation else "",
     )

@@ -6,9 +6,11 @@ from gapless_common.resources.pool import WorkerPoolSpec
 from gapless_operator.core import events
 from gapless_operator.core.agenda import Agenda
 from gapless_operator.core.balance import Balancer
+from gapless_operator.core.bulletins import Bulletins
 from gapless_operator.core.claims import Claims
 from gapless_operator.core.ledger import Ledger, status_of
 from gapless_operator.core.life import Stage
+from gapless_operator.core.origins import Origins
 from gapless_operator.core.reconcile import Reconciler
 from gapless_operator.core.reports import Reports
 from gapless_operator.core.roster import Roster
@@ -29,9 +31,10 @@ class Core:
         self._agenda = Agenda()
         self.ledger = Ledger()
         self.roster = Roster(timing, self._agenda, self.ledger)
-        self.claims = Claims(self.roster.pools, self._agenda, self.ledger)
+        self.claims = Claims(timing, self.roster.pools, self._agenda, self.ledger)
         self._reports = Reports(self.claims, self._agenda, self.ledger)
-        self._reconciler = Reconciler(timing, self._agenda, self.ledger)
+        self._bulletins = Bulletins(timing, self._agenda)
+        self._reconciler = Reconciler(timing, self._agenda, self.ledger, Origins(timing, self._agenda, self._bulletins))
         self._balancer = Balancer(timing)
         self._synced = False
         self._outbox: list[tuple[str, FromMaster]] = []
@@ -59,6 +62,10 @@ class Core:
                     self.roster.broke(worker)
             case events.WorkerExpected(session, name, pool_name):
                 self.roster.expect(session, name, pool_name)
+            case events.OriginStored():
+                self.claims.recall(event)
+            case events.RecipeStored():
+                self.claims.probations.recall(event)
             case events.SubscriptionApplied():
                 self.claims.apply(event)
             case events.SubscriptionDeleted(name):
@@ -121,6 +128,9 @@ class Core:
             forgettable = channel.stage is Stage.REMOVED and not channel.holds and not channel.claims
             if forgettable and self.claims.channels.get(channel.name) is channel:
                 del self.claims.channels[channel.name]
+        if not self._agenda:
+            self.claims.review_probations()
+            self.ledger.notices += self._bulletins.take_due()
         full = {worker for worker in self.roster.workers.values() if worker.wanted >= worker.capacity}
         if self._full - full:
             self._agenda.extend(self._agenda.wanting)

@@ -5,6 +5,7 @@ from gapless_operator.core.agenda import Agenda
 from gapless_operator.core.channel import Channel, Claim, Hold
 from gapless_operator.core.ledger import Ledger
 from gapless_operator.core.life import Signal, Stage
+from gapless_operator.core.origins import Origins
 from gapless_operator.core.plan import move, plan_on, shares_node
 from gapless_operator.core.status import Notice
 from gapless_operator.core.timing import Timing
@@ -15,8 +16,8 @@ _ON_TRIAL = (Stage.VALIDATING, Stage.REFUSED)
 
 
 class Reconciler:
-    def __init__(self, timing: Timing, agenda: Agenda, ledger: Ledger) -> None:
-        self._timing, self._agenda, self._ledger = timing, agenda, ledger
+    def __init__(self, timing: Timing, agenda: Agenda, ledger: Ledger, origins: Origins) -> None:
+        self._timing, self._agenda, self._ledger, self._origins = timing, agenda, ledger, origins
         # The protocols whose holders must not overlap, as workers have declared them.
         self.resumable: set[str] = set()
 
@@ -30,25 +31,30 @@ class Reconciler:
             self._halt(channel, Signal.SUSPEND, Cause.SUSPENDED)
         elif channel.claims:
             self._record(channel, channel.claims[0])
+        else:
+            # It goes on by its old recipe, so it says nothing of the source that its Subscription has now.
+            self._ledger.count(channel)
 
     def _rehome(self, channel: Channel) -> bool:
         """A short cut to what `_record` would do for most of a lost worker's channels, which lose data meanwhile."""
         if channel.stage is not Stage.ACTIVE or channel.waits or channel.quarantined or not channel.claims:
             return False
         claim = channel.claims[0]
-        if claim.suspended or claim.replicas > 1 or not claim.acquirers:
+        if claim.suspended or claim.replicas > 1 or not claim.acquirers or channel.source != claim.source:
             return False
         if (worker := claim.acquirers.lightest(claim.protocol)) is None or not worker.present:
             return False
         worker.want(hold := worker.attach(channel), True)
         worker.start(hold, claim, throttled=False)
-        channel.reason = ""
+        channel.reason, channel.remarks = "", ()
         self._ledger.count(channel, passing=True)
         return True
 
     def _halt(self, channel: Channel, signal: Signal, cause: Cause) -> None:
         channel.advance(signal)
         channel.reason, channel.quarantined, channel.updates, channel.bytes = "", False, 0.0, 0.0
+        channel.origin, channel.remarks = channel.origin if channel.claims else "", ()
+        self._origins.pause(channel)
         for hold in channel.holds:
             if hold.worker.present:
                 hold.worker.stop(hold, cause)
@@ -57,8 +63,13 @@ class Reconciler:
     def _record(self, channel: Channel, claim: Claim) -> None:
         channel.advance(Signal.RESUME)
         channel.reason = ""
+        holds = [hold for hold in channel.holds if hold.recipe == claim.recipe and not hold.stopping]
         if channel.holds or channel.waits or channel.quarantined:
-            self._judge(channel, claim)
+            self._judge(channel, claim, holds)
+        self._origins.follow(channel, claim, holds)
+        marks = ("connected",) if any(hold.connected for hold in holds) else ()
+        if marks and not claim.probation:
+            claim.working = claim.asked
         exclusive = claim.protocol in self.resumable
         replicas = 1 if exclusive else claim.replicas
         if channel.stage in _ON_TRIAL:
@@ -67,22 +78,22 @@ class Reconciler:
             wanted, enough = self._plan_service(channel, claim, replicas)
         self._order(channel, claim, wanted, exclusive)
         if wanted and enough:
-            self._release(channel, wanted, exclusive)
+            self._release(channel, claim, wanted, exclusive)
         elif not wanted and not any(pool and pool.replicas for pool in (claim.acquirers, claim.validators)):
             # No worker is coming, so a draining one would wait in vain.
             for hold in channel.holds:
                 if hold.worker.draining and hold.worker.present:
                     hold.worker.stop(hold, Cause.STOPPED)
         troubles = self._troubles(channel, wanted, replicas) if channel.stage is Stage.ACTIVE else ()
-        self._ledger.count(channel, troubles, passing=bool(wanted) and wanted[-1].state == CONNECTING)
+        self._ledger.count(channel, marks + troubles, passing=bool(wanted) and wanted[-1].state == CONNECTING)
 
-    def _judge(self, channel: Channel, claim: Claim) -> None:
+    def _judge(self, channel: Channel, claim: Claim, holds: list[Hold]) -> None:
         """Move the channel through its life by what its holders report."""
-        holds = [hold for hold in channel.holds if hold.recipe == claim.recipe and not hold.stopping]
         states = [hold.state for hold in holds]
         down = bool(states) and states.count(DOWN) == len(states)
         grace = self._timing.disconnect_grace if channel.stage is Stage.ACTIVE else 0
-        if self._agenda.lasted(channel, "down", down and channel.stage not in _ON_TRIAL, grace):
+        silent = down and channel.stage not in _ON_TRIAL and not claim.tries_edit
+        if self._agenda.lasted(channel, "down", silent, grace):
             channel.advance(Signal.SILENT)
         if any(hold.records and not hold.worker.validates for hold in holds):
             channel.advance(Signal.FLOWS)
@@ -168,18 +179,19 @@ class Reconciler:
         for hold in wanted:
             throttled = channel.quarantined and hold.worker.pool is not claim.quarantine
             as_ordered = hold.recipe == claim.recipe and hold.throttled == throttled and not hold.stopping
+            misled = hold.must_be_told and channel.source == claim.source
             must_wait = exclusive and any(other.recipe and other is not hold for other in channel.holds)
-            if not as_ordered and not must_wait and hold.worker.present:
+            if (misled or not as_ordered) and not must_wait and hold.worker.present:
                 hold.worker.start(hold, claim, throttled)
 
-    def _release(self, channel: Channel, wanted: list[Hold], exclusive: bool) -> None:
+    def _release(self, channel: Channel, claim: Claim, wanted: list[Hold], exclusive: bool) -> None:
         """Make before break: a hold that records is stopped only when every wanted one records."""
         if len(wanted) == len(channel.holds):
             return
         confirmed = exclusive or all(hold.records for hold in wanted)
         answered = all(hold.state != CONNECTING and hold.worker.present for hold in wanted)
         for hold in channel.holds:
-            idle = not hold.recipe or (answered and hold.state == DOWN)
+            idle = not hold.recipe or (answered and hold.state == DOWN and not claim.tries_edit)
             if not hold.wanted and hold.worker.present and (confirmed or idle):
                 hold.worker.stop(hold, Cause.MOVED if confirmed else IF_DOWN)
 

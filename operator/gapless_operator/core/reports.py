@@ -1,5 +1,7 @@
 """Takes in what a worker says that it holds. The worker is right, and any difference is then repaired."""
 
+import sys
+
 from gapless_operator.core.agenda import Agenda
 from gapless_operator.core.channel import Channel, weigh
 from gapless_operator.core.claims import Claims
@@ -13,7 +15,9 @@ class Reports:
         self._claims, self._agenda, self._ledger = claims, agenda, ledger
 
     def take(self, worker: Worker, holding: Holding) -> None:
-        news = recipe, throttled, state, reason = holding.recipe, holding.throttled, holding.state, holding.reason
+        recipe, throttled, state, reason = holding.recipe, holding.throttled, holding.state, holding.reason
+        origin, remarks = sys.intern(holding.origin), tuple(sorted(holding.remarks.items()))
+        news = recipe, throttled, state, reason, origin, remarks
         updates, size = holding.updates, holding.bytes
         for name in holding.channels:
             if worker.link.awaits(name):
@@ -24,9 +28,10 @@ class Reports:
                 self._forget(worker, name)
                 continue
             hold = worker.holds.get(name) or worker.attach(self._claims.channel(name))
-            if (hold.recipe, hold.throttled, hold.state, hold.reason) != news:
+            if (hold.recipe, hold.throttled, hold.state, hold.reason, hold.origin, hold.remarks) != news:
                 worker.set_recipe(hold, recipe)
                 hold.throttled, hold.state, hold.reason, hold.stopping = throttled, state, reason, state == LEAVING
+                hold.origin, hold.remarks = origin, remarks
                 if hold.stopping:
                     worker.want(hold, False)
                 self._agenda.add(hold.channel)

@@ -12,6 +12,14 @@ class Explained(NamedTuple):
     reason: str
 
 
+class Remark(NamedTuple):
+    # A gapless_common.remarks.Topic, or one of a later release.
+    topic: str
+    # Empty if the source does not say.
+    server: str
+    text: str
+
+
 @dataclass(frozen=True)
 class SubscriptionStatus:
     generation: int
@@ -33,6 +41,11 @@ class SubscriptionStatus:
     conflicting_channels: tuple[Explained, ...]
     # Of its last edit, if that was traced. The leader fills it in.
     trace_id: str = ""
+    # Two servers answer to the name, it has come to mean another node, or its holders are at different origins.
+    ambiguous: int = 0
+    ambiguous_channels: tuple[Explained, ...] = ()
+    # Why the recipe from before its last edit is still in force.
+    source_failure: str = ""
 
 
 @dataclass(frozen=True)
@@ -70,3 +83,6 @@ class Placement(NamedTuple):
     quarantined: bool
     updates_per_second: float
     bytes_per_second: float
+    origin: str = ""
+    source: str = ""
+    remarks: tuple[Remark, ...] = ()

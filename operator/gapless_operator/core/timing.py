@@ -21,6 +21,16 @@ class Timing:
     retarget: float = 10.0
     # How long a quarantined channel must keep to its limits.
     calm: float = 10.0
+    # How long a holder that is at another origin gets to change over, before that counts.
+    changeover: float = 5.0
+    # How long every channel may fail by an edited source, before the source that last worked comes back.
+    source_patience: float = 5.0
+    # The edit is tried again after as long as it has stood, within these bounds.
+    shortest_rest: float = 15.0
+    longest_rest: float = 600.0
+    # How long a notice about a Subscription's channels waits for more of them, and the least time to the next.
+    gathering: float = 2.0
+    between_notices: float = 300.0
     # The first wait for a command's acknowledgement, and the longest.
     resend: float = 1.0
     longest_resend: float = 8.0

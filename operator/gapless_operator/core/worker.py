@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 # A stop for a move, which the worker refuses if the channel has connected meanwhile.
 IF_DOWN: Final = "if down"
 Reason = Cause | Literal["if down"]
-# Recipe, its JSON, whether to throttle and the trace context; or the reason for a stop.
-Order = tuple[str, str, bool, str] | Reason
+# Recipe, its JSON, whether to throttle, the trace context and the origin; or the reason for a stop.
+Order = tuple[str, str, bool, str, str] | Reason
 
 
 @dataclass(eq=False, slots=True)
@@ -61,7 +61,7 @@ class Link:
         for name, order in self.queued.items():
             if order not in groups:
                 groups[order] = []
-                size += 96 + len(order[1])
+                size += 96 + (len(order[1]) + len(order[4]) if isinstance(order, tuple) else 0)
             groups[order].append(name)
             if (size := size + len(name) + 4) > MESSAGE_CHARACTERS:
                 break
@@ -72,8 +72,9 @@ class Link:
             for name in names:
                 del self.queued[name]
             if isinstance(order, tuple):
-                recipe, text, throttled, trace = order
+                recipe, text, throttled, trace, origin = order
                 start = Start(channels=names, recipe=recipe, recipe_json=text, throttled=throttled, traceparent=trace)
+                start.origin = origin
                 command.starts.append(start)
             elif order == IF_DOWN:
                 command.stops.append(Stop(channels=names, cause=Cause.MOVED, if_down=True))
@@ -171,10 +172,11 @@ class Worker:
     def start(self, hold: Hold, claim: Claim, throttled: bool) -> None:
         self.set_recipe(hold, claim.recipe)
         hold.throttled, hold.stopping, hold.state, hold.reason = throttled, False, CONNECTING, ""
+        hold.told = hold.channel.origin if hold.channel.source == claim.source else ""
         trace = claim.traceparent
         for other in hold.channel.holds:
             trace = other.worker.traceparent or trace
-        self.link.queued[hold.channel.name] = (claim.recipe, claim.recipe_json, throttled, trace)
+        self.link.queued[hold.channel.name] = (claim.recipe, claim.recipe_json, throttled, trace, hold.told)
 
     def stop(self, hold: Hold, reason: Reason) -> None:
         if not hold.recipe:

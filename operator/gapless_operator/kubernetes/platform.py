@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic import ValidationError
 
+from gapless_common.database import Database
 from gapless_common.resources.pool import WorkerPool
 from gapless_common.resources.subscription import Subscription
 from gapless_common.resources.workflow import Workflow
@@ -15,6 +16,7 @@ from gapless_operator.core.status import Notice, PoolStatus, SubscriptionStatus
 from gapless_operator.kubernetes.api import Api
 from gapless_operator.kubernetes.events import EventWriter
 from gapless_operator.kubernetes.kinds import LEASE, LEASE_NAME, POOL, RELEASE, RELEASE_NAME, SUBSCRIPTION, WORKFLOW
+from gapless_operator.kubernetes.last_good import LastGood
 from gapless_operator.kubernetes.lease import LeaseLock
 from gapless_operator.kubernetes.mirror import Mirror, Seen
 from gapless_operator.kubernetes.pools import PoolKeeper
@@ -51,6 +53,7 @@ class KubernetesPlatform(Platform):
         }
         self._readers = {reader.mirror.kind.name: reader for reader in describers}
         self._writer = StatusWriter(self._api, {reader.mirror: describe for reader, describe in describers.items()})
+        self._last_good = LastGood([self._pools, self._subscriptions])
         self._release = Mirror(RELEASE)
         self._release.listeners.append(self._release_changed)
         self._keeper = PoolKeeper(self._api, self._pools, self.notice)
@@ -71,6 +74,12 @@ class KubernetesPlatform(Platform):
                 await sync.run(self._synced)
         finally:
             await self._api.close()
+
+    async def recall(self, database: Database) -> None:
+        await self._last_good.recall(database)
+
+    async def remember(self, database: Database, epoch: int) -> None:
+        await self._last_good.store(database, epoch)
 
     def lead(self, leading: bool) -> None:
         while self._term:
@@ -156,6 +165,8 @@ class KubernetesPlatform(Platform):
 
     def _show_problems(self) -> None:
         self._resources.problems = [each for reader in self._readers.values() for each in reader.problems.values()]
+        problems, good = self._subscriptions.problems, self._subscriptions.good
+        self._resources.outdated = {problem.file: [name] for name, problem in problems.items() if name in good}
 
     def _check_pools(self) -> None:
         for seen in self._pools.mirror:
@@ -164,7 +175,7 @@ class KubernetesPlatform(Platform):
     def _describe_subscription(self, seen: Seen) -> Status | None:
         fault, release, secret = None, self._keeper.release, seen.spec["source"].get("secret")
         if problem := self._subscriptions.problems.get(seen.name):
-            fault = invalid(problem)
+            fault = invalid(problem, outdated=seen.name in self._subscriptions.good)
         elif secret and release and release.withholds(secret):
             fault = ready("SecretWithheld", f"spec.source.secret: {secret} is not for sources to use")
         return subscription_status(seen, self._subscription_counts.get(seen.name), fault)

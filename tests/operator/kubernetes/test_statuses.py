@@ -33,6 +33,8 @@ def summary(status):
         ({"degraded": 1}, ("True", "Recording"), ("True", "TooFewHolders")),
         ({"disconnected": 1}, ("True", "Recording"), ("True", "Disconnected")),
         ({"quarantined": 1}, ("True", "Recording"), ("True", "Quarantined")),
+        ({"ambiguous": 1, "degraded": 1}, ("True", "Recording"), ("True", "Ambiguous")),
+        ({"source_failure": "no channel connects"}, ("False", "SourceFails"), ("False", "Healthy")),
     ],
 )
 def test_a_subscription_is_ready_when_all_its_channels_are_active(counts, ready, degraded):

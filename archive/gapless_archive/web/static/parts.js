@@ -6,7 +6,7 @@ import { h } from "./dom.js";
 const TONES = {
   ok: ["Active", "Ready", "Leader", "Succeeded", "CLOSED"],
   note: ["Validating", "Joining", "Running", "Queued", "OPEN", "TO_UPLOAD"],
-  warning: ["Waiting", "Draining", "Cancelling", "quarantined", "worker lagged", "minor"],
+  warning: ["Waiting", "Draining", "Cancelling", "quarantined", "worker lagged", "unverified", "minor"],
   fault: [
     "Lost",
     "Parked",
@@ -15,6 +15,8 @@ const TONES = {
     "worker lost",
     "spool full",
     "batch lost",
+    "subscription failed",
+    "data lost",
     "major",
     "invalid",
   ],
@@ -58,6 +60,12 @@ export function steps(list) {
   const unique = [...new Map(list.map((step) => [step.text, step])).values()];
   const item = (step) => h("li", withCode(step.text), step.command && h("code.command", step.command));
   return unique.length > 0 && h("ul.steps", unique.map(item));
+}
+
+/** What the archive says that a cause means, and what to do about it. */
+export function explanation({ meaning, remedy }) {
+  const command = remedy.command && h("code.command", remedy.command);
+  return h("p.dim", `${meaning[0].toUpperCase()}${meaning.slice(1)}. `, withCode(remedy.text), command);
 }
 
 function withCode(text) {

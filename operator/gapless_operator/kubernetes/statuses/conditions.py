@@ -46,8 +46,9 @@ def ready(reason: str, message: str, holds: bool = False) -> Condition:
     return condition("Ready", reason, message, holds)
 
 
-def invalid(problem: Problem) -> Condition:
-    return ready("Invalid", f"{problem.field}: {problem.message}")
+def invalid(problem: Problem, outdated: bool = False) -> Condition:
+    meanwhile = "; its last good version keeps running" if outdated else ""
+    return ready("Invalid", f"{problem.field}: {problem.message}{meanwhile}")
 
 
 def as_written(status: Status, before: Body, now: str) -> Body:

@@ -30,6 +30,8 @@ class Counts(Model):
     """Active, and past their limits."""
     disconnected: int
     """Active, and just now disconnected."""
+    ambiguous: int = 0
+    """Their names lead to more than one server or node."""
 
 
 class Explained(Model):
@@ -50,6 +52,8 @@ class SubscriptionStatus(Status):
     """The first 20 channels in the waiting room. `gapless channels` lists them all."""
     conflicting_channels: list[Explained] | None = None
     """The first 20 channels that an older Subscription holds."""
+    ambiguous_channels: list[Explained] | None = None
+    """The first 20 channels whose names lead to more than one server or node."""
     trace_id: str | None = None
     """The trace of its last edit, if that was traced."""
 
@@ -66,6 +70,7 @@ def subscription_status(seen: Seen, counted: core.SubscriptionStatus | None, fau
         channels=Counts(total=counted.channels, **counts),
         waitingChannels=_listed(counted.waiting_channels),
         conflictingChannels=_listed(counted.conflicting_channels),
+        ambiguousChannels=_listed(counted.ambiguous_channels),
         traceId=counted.trace_id or None,
     )
 
@@ -74,6 +79,8 @@ def _recording(counted: core.SubscriptionStatus) -> Condition:
     of_all = f"of {counted.channels} channels"
     if counted.suspended:
         return ready("Suspended", "spec.suspend is set")
+    if counted.source_failure:
+        return ready("SourceFails", counted.source_failure)
     if counted.waiting:
         return ready("Waiting", f"{counted.waiting} {of_all} waiting{_example(counted.waiting_channels)}")
     if counted.conflicts:
@@ -84,6 +91,9 @@ def _recording(counted: core.SubscriptionStatus) -> Condition:
 
 
 def _degraded(counted: core.SubscriptionStatus) -> Condition:
+    if counted.ambiguous:
+        message = f"{counted.ambiguous} of {counted.channels} channels may not be one signal"
+        return condition("Degraded", "Ambiguous", message + _example(counted.ambiguous_channels), True)
     for reason, count, what in (
         ("Disconnected", counted.disconnected, "disconnected"),
         ("Quarantined", counted.quarantined, "past their limits"),

@@ -3,7 +3,7 @@
 import { get } from "../api.js";
 import { h, update, visible } from "../dom.js";
 import { duration, milliseconds, moment } from "../format.js";
-import { address, badge, card, channelLink, empty, name, remember, steps, table } from "../parts.js";
+import { address, badge, card, channelLink, empty, explanation, name, remember, steps, table } from "../parts.js";
 import { plotPanel } from "../plot/panel.js";
 import { Range } from "../plot/range.js";
 import { poll } from "../poll.js";
@@ -40,6 +40,11 @@ export function channelView(parameters, signal) {
     if (!plot.firstChild) addPlot();
     const moves = whole ? (await get("moves", { channel, limit: MOST }, signal)).moves : diagnosis.moves;
     const gaps = whole ? (await get("gaps", { channel }, signal)).gaps.slice(-MOST).reverse() : diagnosis.gaps;
+    const shown = diagnosis.causes.filter(({ cause }) => gaps.some((gap) => gap.cause === cause));
+    const causes = h(
+      "ul.causes.padded",
+      shown.map((each) => h("li", badge(each.cause), explanation(each))),
+    );
     const all = h("a", { href: address("channel", { name: channel, history: "all" }) }, "Show more");
     const more = (list) =>
       whole
@@ -47,7 +52,7 @@ export function channelView(parameters, signal) {
         : list.length === LISTED && all.cloneNode(true);
     update(
       history,
-      card(["Gaps", more(gaps)], gaps.length ? table(gapColumns(diagnosis), gaps) : empty("None.")),
+      card(["Gaps", more(gaps)], gaps.length ? [table(gapColumns(diagnosis), gaps), causes] : empty("None.")),
       card(["History of moves", more(moves)], moves.length ? table(MOVES, moves) : empty("None in 30 days.")),
     );
   }

@@ -3,11 +3,11 @@
 import { get } from "../api.js";
 import { h, update } from "../dom.js";
 import { bytes, clock, count, counted, day, duration, milliseconds, percent, rate } from "../format.js";
-import { address, badge, card, empty, name, remember, select, steps, table } from "../parts.js";
+import { address, badge, card, empty, explanation, name, remember, select, steps, table } from "../parts.js";
 import { latest, poll } from "../poll.js";
 
 const SPANS = { "10m": "Last 10 minutes", "1h": "Last hour", "24h": "Last 24 hours", "7d": "Last 7 days" };
-const TROUBLES = ["disconnected", "waiting", "quarantined", "degraded", "conflicts"];
+const TROUBLES = ["disconnected", "waiting", "quarantined", "degraded", "conflicts", "ambiguous"];
 // As the archive judges it.
 const BEHIND_MS = 3000;
 
@@ -73,7 +73,7 @@ function coverageOf({ from_ns, to_ns, coverage, steps: fractions, causes }) {
   };
   const cause = (each) => {
     const mean = duration((1000 * each.channel_seconds) / each.channels);
-    return h("li", badge(each.cause), ` ${counted(each.channels, "channel")}, ${mean} on average`);
+    return h("li", badge(each.cause), ` ${counted(each.channels, "channel")}, ${mean} on average`, explanation(each));
   };
   return h(
     "div.coverage",
@@ -131,6 +131,7 @@ function mastersOf(masters) {
 function subscriptionsOf({ subscriptions, subscription_count: total }) {
   const troubles = ({ status }) => {
     const found = TROUBLES.filter((kind) => status[kind]).map((kind) => `${count(status[kind])} ${kind}`);
+    if (status.source_failure) found.push("edit not in force");
     return status.suspended
       ? badge("Suspended")
       : h("span.toned.warning", [...found, ...(status.pool ? [] : ["no pool"])].join(", "));
