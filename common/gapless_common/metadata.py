@@ -1,6 +1,6 @@
 """What a source says about a channel, apart from its samples."""
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 
 class Metadata(BaseModel):
@@ -23,3 +23,5 @@ class Metadata(BaseModel):
     labels: tuple[str, ...] = ()
     # The most elements that an array can have.
     elements: int | None = None
+    # The text of the present alarm, if it says more than the samples' status. Left out when empty, as it mostly is.
+    alarm_message: str = Field("", exclude_if=lambda message: not message)

@@ -2,12 +2,12 @@
 
 import struct
 
-from gapless_worker.sources.ca import protocol
 from gapless_worker.sources.ca.addresses import Address
 from gapless_worker.sources.ca.channel import Channel
 from gapless_worker.sources.ca.circuit import Circuit, Lane, Route
 from gapless_worker.sources.ca.framing import Framer, datagram_messages
 from gapless_worker.sources.ca.inbox import Inbox
+from gapless_worker.sources.epics.records import Target
 from gapless_worker.sources.recorder import Recorder
 
 # For each native type, from db_access.h: the padding before the value in its TIME structure, and an element's format.
@@ -36,6 +36,8 @@ def created(slot, native=6, capacity=1):
 class Wire:
     """It is also the circuit's router, and notes what it is handed."""
 
+    gateway_notice_ns = 42 * 10**9
+
     def __init__(self, count, *, beside=None):
         self.recorder = beside.recorder if beside else Recorder()
         self.inbox = beside.inbox if beside else Inbox(self.recorder)
@@ -47,9 +49,9 @@ class Wire:
     def __getitem__(self, index):
         return self.recorder.channels[self.channels[index].handle]
 
-    def add(self):
+    def add(self, name="PV"):
         (handle,) = self.recorder.open([f"PV{len(self.recorder.channels)}"])
-        channel = Channel(handle, protocol.padded(b"PV"))
+        channel = Channel(handle, name.encode(), target=Target.of(name, []))
         self.circuit.attach(channel)
         return channel
 

@@ -82,15 +82,19 @@ class Ioc:
     """An IOC in a process of its own, which ends when this one does. Use it in `with`, or call `start` and `stop`.
 
     With `protocol="pva"` it serves pvAccess as well as Channel Access, and `endpoint` is that of pvAccess.
+    That is served by PVXS. With `protocol="qsrv"` it is served by EPICS Base's own pvAccess server instead.
     `access` is the text of an access security file. `wrapper` goes before the command, as in `ip netns exec NAME`.
     """
 
+    program = "ioc_main.py"
+
     def __init__(self, database, *, protocol="ca", address="127.0.0.1", access=None, wrapper=(), environment=None):
         self.database = database
-        self.protocol = protocol
+        self.protocol = "pva" if protocol == "qsrv" else protocol
+        self._server = protocol
         self.address = address
         self.ca_port = reserve_port()
-        self.port = reserve_port() if protocol == "pva" else self.ca_port
+        self.port = reserve_port() if self.protocol == "pva" else self.ca_port
         self._wrapper = wrapper
         self._environment = environment or {}
         self._temporary = tempfile.TemporaryDirectory(prefix="ioc-")
@@ -129,12 +133,12 @@ class Ioc:
             "EPICS_ALLOW_POSIX_THREAD_PRIORITY_SCHEDULING": "NO",
         }
         reading, writing = os.pipe()
-        main = Path(__file__).with_name("ioc_main.py")
+        main = Path(__file__).with_name(self.program)
         with (self._folder / "log").open("wb") as log:
             # Its input ends when this process dies. In a group of its own it is spared Ctrl-C, and the kernel ends it
             # even if it is orphaned while stopped.
             self._process = subprocess.Popen(
-                [*self._wrapper, sys.executable, "-P", main, self._folder, self.protocol, str(writing)],
+                [*self._wrapper, sys.executable, "-P", main, self._folder, self._server, str(writing)],
                 stdin=subprocess.PIPE,
                 stdout=log,
                 stderr=log,
@@ -172,6 +176,18 @@ class Ioc:
         """Write a field. A list is written as an array."""
         text = json.dumps(value, ensure_ascii=False) if isinstance(value, list) else value
         self.shell(f"dbpf '{name}' '{text}'")
+
+    def put_silently(self, name, number):
+        """Write a record's value as a link without PP does: the record does not process, and posts nothing."""
+        if self._call("put_silently", name, number):
+            raise RuntimeError(f"cannot write {name}")
+
+    def put_at(self, name, value, seconds, nanoseconds):
+        """Write a record's value under this stamp, which counts from 1970 and may be malformed. The record keeps it."""
+        self.put(f"{name}.TSE", -2)
+        if self._call("stamp", name, seconds, nanoseconds):
+            raise RuntimeError(f"cannot stamp {name}")
+        self.put(name, value)
 
     def ramp(self, name, count, first=0):
         """Write first, first + 1, ... to an array, which may be longer than iocsh can take."""

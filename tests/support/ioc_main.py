@@ -10,6 +10,7 @@ from pathlib import Path
 
 from epicscorelibs import ioc
 
+EPICS_EPOCH = 631_152_000
 DBR_DOUBLE = 10
 # The first definition of a menu is the one that counts. This one adds three fast periods to those of Base.
 SCANS = {"Passive": "Passive", "Event": "Event", "I_O_Intr": "I/O Intr"} | {
@@ -36,6 +37,8 @@ def boot(folder, protocol):
             "extra_dbd_load": [("pvxsIoc.dbd", pvxslibs.path.dbd_path)],
             "extra_dso_load": ["pvxslibs.lib.pvxsIoc"],
         }
+    elif protocol == "qsrv":
+        extras = {"extra_dbd_load": ioc.pva_dbd_load, "extra_dso_load": ioc.pva_dso_load}
     ioc.start_ioc(str(folder / "records.db"), **extras)
 
 
@@ -61,6 +64,20 @@ def ramp(name, count, first):
     return missing or ioc.dbCore.dbPutField(address, DBR_DOUBLE, pointer, ctypes.c_long(count))
 
 
+def put_silently(name, number):
+    address, value = ctypes.create_string_buffer(256), ctypes.c_double(number)
+    missing = ioc.dbCore.dbNameToAddr(name.encode(), address)
+    return missing or ioc.dbCore.dbPut(address, DBR_DOUBLE, ctypes.byref(value), ctypes.c_long(1))
+
+
+def stamp(record, seconds, nanoseconds):
+    address = (ctypes.c_void_p * 32)()
+    if not (missing := ioc.dbCore.dbNameToAddr(f"{record}.TIME".encode(), address)):
+        # The second member of a DBADDR points to the field.
+        (ctypes.c_uint32 * 2).from_address(address[1])[:] = seconds - EPICS_EPOCH, nanoseconds
+    return missing
+
+
 def freeze(names):
     ioc.dbCore.scanPause()
     # A pass over the records may be under way.
@@ -77,7 +94,7 @@ def thaw():
 
 def main(folder, protocol, reply_descriptor):
     boot(Path(folder), protocol)
-    commands = {command.__name__: command for command in (shell, values, ramp, freeze, thaw)}
+    commands = {command.__name__: command for command in (shell, values, put_silently, stamp, ramp, freeze, thaw)}
     replies = os.fdopen(int(reply_descriptor), "w", buffering=1)
     replies.write("null\n")
     for line in sys.stdin:

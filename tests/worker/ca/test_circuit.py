@@ -1,5 +1,7 @@
 """What servers other than an IOC may do, played to a circuit with no socket."""
 
+import time
+
 import pytest
 
 from gapless_common.samples import Flag
@@ -32,6 +34,16 @@ def test_a_channel_that_the_server_gives_up_is_searched_for_and_its_neighbour_st
     assert wire.searched == wire.channels[:1]
     assert (wire[1].values, wire[1].connected) == ([3], True)
     assert wire.recorder.faults == []
+
+
+@pytest.mark.parametrize(("quiet", "lost"), [(35, 35), (3600, 42)])
+def test_a_channel_that_a_gateway_drops_is_lost_since_it_was_heard_or_the_gateway_can_have_known(quiet, lost):
+    wire = Wire(1)
+    wire.feed(created(0), update(0, 6, [1]))
+    now_ns = wire.inbox.emptied_ns = time.time_ns()
+    wire[0].heard_ns = now_ns - quiet * 10**9
+    wire.feed(message(27, first=0))
+    assert wire[0].since_ns == now_ns - lost * 10**9
 
 
 @pytest.mark.parametrize(("sent", "reason"), [(message(26, first=0), "refused"), (created(0, 38), "the type 38")])

@@ -12,8 +12,10 @@ from epicscorelibs.path import get_lib
 from gapless_common.resources.source import SourceSpec
 from gapless_common.samples import Flag, ValueType
 from gapless_worker.conformance import Holder
-from gapless_worker.sources.ca import connection, receive_buffer, resolver, schedule, search, source
+from gapless_worker.sources.ca import connection, receive_buffer, resolver, source
+from gapless_worker.sources.ca.dialect import CaDialect
 from gapless_worker.sources.ca.framing import datagram_messages
+from gapless_worker.sources.epics import schedule, search
 from tests.support.ca_wire import message
 from tests.support.epics_reading import Reading, holes, is_declared
 from tests.support.freezing import frozen
@@ -231,8 +233,8 @@ threading.Thread(target=ctypes.CDLL({get_lib("ca")!r}).caRepeaterThread, args=[N
 sys.stdin.read()"""
     repeater = await asyncio.create_subprocess_exec(sys.executable, "-c", program, stdin=asyncio.subprocess.PIPE)
     heard = []
-    handle = search.Search._handle
-    monkeypatch.setattr(search.Search, "_handle", lambda *call: (heard.append(call[2].command), handle(*call)))
+    replies = CaDialect.replies
+    monkeypatch.setattr(CaDialect, "replies", lambda *call: heard.append(call[1][1]) or replies(*call))
     ioc = Ioc(counter_database(1), environment={"EPICS_CA_REPEATER_PORT": port})
     try:
         async with Reading("ca", COUNTERS[:1], endpoint=ioc.endpoint) as reading:

@@ -16,6 +16,7 @@ from p4p.server.thread import SharedPV
 
 from gapless_common.metadata import Metadata
 from gapless_common.samples import Flag, ValueType
+from gapless_worker.sources.epics import schedule
 from gapless_worker.sources.pva import client, source
 from gapless_worker.sources.pva.overrun import OverrunWatch
 from tests.support.epics_reading import Reading, holes, is_declared
@@ -201,15 +202,14 @@ def test_every_merge_in_the_servers_queue_is_noticed(stalls, skew_ns, pieces):
 
 
 async def test_a_missing_name_says_where_was_searched(ioc, monkeypatch):
-    monkeypatch.setattr(source, "NOT_FOUND_AFTER", 0.1)
+    monkeypatch.setattr(schedule, "EAGER_WAITS", (0.05, 0.05, 0.1))
     async with Reading("pva", ["nothing"], endpoint=ioc.endpoint) as reading:
         assert await reading.until(lambda: reading["nothing"].reason) == f"not found: searched {ioc.endpoint}"
 
 
 @pytest.mark.parametrize("by", ["endpoint", "nameServers"])
 async def test_a_restarted_ioc_is_found_again_even_with_another_type(monkeypatch, by):
-    monkeypatch.setattr(source, "SCOUT_EVERY", 0.3)
-    monkeypatch.setattr(source, "MOST_SCOUTS", 1)
+    monkeypatch.setattr(schedule, "SHORTEST_ROUND", 0.3)
     with Ioc('record(ao, "pv") { field(VAL, 1.5) }', protocol="pva") as ioc:
         spec = {by: ioc.endpoint if by == "endpoint" else [f"localhost:{ioc.port}"]}
         async with Reading("pva", ["pv", "pv.NAME", "pv.SCAN"], **spec) as reading:

@@ -4,6 +4,7 @@ import ipaddress
 import re
 import socket
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple, Self
 
@@ -69,6 +70,15 @@ class SearchPlan:
 
 def port_variable(environment: Mapping[str, str], name: str, default: int) -> int:
     return _port(text, name) if (text := environment.get(name, "").strip()) else default
+
+
+def seconds_variable(environment: Mapping[str, str], name: str, default: float) -> float:
+    if not (text := environment.get(name, "").strip()):
+        return default
+    with suppress(ValueError):
+        if 0 < float(text) <= 1e6:
+            return float(text)
+    raise ValueError(f"{name}: {text!r} is not a number of seconds above 0 and up to 1,000,000")
 
 
 def broadcast_hosts() -> list[str]:

@@ -1,5 +1,8 @@
 """The channels on one connection to a server, from their creation to their updates. It does no I/O."""
 
+import functools
+import math
+import time
 from collections.abc import Callable
 from enum import IntEnum
 from typing import NamedTuple, Protocol
@@ -9,11 +12,15 @@ from gapless_common.samples import ValueType
 from gapless_worker.source import Sink
 from gapless_worker.sources.ca import protocol
 from gapless_worker.sources.ca.addresses import Address
-from gapless_worker.sources.ca.channel import Channel, report_disconnected
+from gapless_worker.sources.ca.channel import Channel
 from gapless_worker.sources.ca.framing import MAX_PAYLOAD, Frame
 from gapless_worker.sources.ca.inbox import Inbox
 from gapless_worker.sources.ca.payloads import CONTROL, LAYOUTS, TIME, Native, metadata_of, text
 from gapless_worker.sources.ca.protocol import HEADER, Command, Message, ProtocolError
+from gapless_worker.sources.ca.reads import FIRST_PASSING, Reads
+from gapless_worker.sources.epics.allowance import Allowance, allowance_by_name, look_up_allowance
+from gapless_worker.sources.epics.audits import Audits
+from gapless_worker.sources.epics.sought import report_disconnected
 
 LARGE_BYTES = 64 * 1024
 
@@ -40,6 +47,9 @@ class Route(NamedTuple):
 class Router(Protocol):
     """Takes the channels that leave a circuit."""
 
+    # The longest that a gateway takes to drop the channels of an IOC that has fallen silent.
+    gateway_notice_ns: int
+
     def attach(self, channel: Channel, route: Route) -> None: ...
 
     def search_again(self, channel: Channel, *, eager: bool) -> None: ...
@@ -63,21 +73,25 @@ class Circuit:
         # Slots of channels that have left, which the server may still name. True once it was asked to clear them.
         self._leaving: dict[int, bool] = {}
         self._unreadable: set[int] = set()
+        self._reads, self._doubts = Reads(send), Audits()
+        # By slot, the number of the channel's latest read.
+        self._last_reads: dict[int, int] = {}
         self._handlers: dict[int, Callable[[Message], None]] = {
             Command.VERSION: self._on_version,
             Command.EVENT_ADD: self._on_update,
+            Command.READ_NOTIFY: self._on_read,
             Command.ERROR: self._on_error,
             Command.CLEAR_CHANNEL: self._on_cleared,
             Command.CREATE_CHANNEL: self._on_created,
             Command.ACCESS_RIGHTS: self._on_access_rights,
             Command.CREATE_FAILED: lambda message: self._on_gone(message.first, "refused to connect the channel"),
-            Command.SERVER_DISCONNECT: lambda message: self._on_gone(message.first, "dropped the channel"),
+            Command.SERVER_DISCONNECT: self._on_dropped,
         }
 
     def attach(self, channel: Channel) -> None:
         channel.circuit, channel.slot, channel.server_id = self.number, self._inbox.reserve(), None
         self.channels[channel.slot] = channel
-        self._send(protocol.create_channel(channel.padded_name, channel.slot))
+        self._send(protocol.create_channel(protocol.padded(channel.name), channel.slot))
 
     def detach(self, channel: Channel) -> None:
         self._forget(channel)
@@ -85,6 +99,20 @@ class Circuit:
         self._leaving[channel.slot] = channel.server_id is not None
         if channel.server_id is not None:
             self._send(protocol.clear_channel(channel.server_id, channel.slot))
+
+    def leave(self, channel: Channel, reason: str) -> None:
+        self._interrupt([channel], reason)
+        self.detach(channel)
+
+    def audit(self, channel: Channel, *, doubted: bool) -> None:
+        async def look_up_and_read() -> None:
+            read_all = functools.partial(self._reads.read_all, self._minor_version)
+            self._read(channel, await look_up_allowance(channel.target, read_all))
+
+        if doubted:
+            self._doubts.start(channel.handle, look_up_and_read)
+        else:
+            self._read(channel, allowance_by_name(channel.target))
 
     def handle(self, frame: Frame) -> None:
         """Raises ProtocolError."""
@@ -112,6 +140,8 @@ class Circuit:
     def _forget(self, channel: Channel) -> None:
         del self.channels[channel.slot]
         self._unreadable.discard(channel.slot)
+        self._doubts.drop(channel.handle)
+        self._reads.forget(self._last_reads.pop(channel.slot, 0))
         channel.circuit = None
 
     def _interrupt(self, channels: list[Channel], reason: str, since_ns: int | None = None) -> None:
@@ -120,8 +150,8 @@ class Circuit:
                 channel.reason = ""
         report_disconnected(self._sink, channels, reason, since_ns)
 
-    def _give_up(self, channel: Channel, what_it_did: str) -> None:
-        self._interrupt([channel], f"{self.route.server} {what_it_did}")
+    def _give_up(self, channel: Channel, what_it_did: str, since_ns: int | None = None) -> None:
+        self._interrupt([channel], f"{self.route.server} {what_it_did}", since_ns)
         self.detach(channel)
         self._router.search_again(channel, eager=False)
 
@@ -131,6 +161,7 @@ class Circuit:
     def _on_created(self, message: Message) -> None:
         slot, server_id = message.first, message.second
         if (channel := self.channels.get(slot)) is None:
+            self._reads.answer(slot, message)
             if self._leaving.get(slot) is False:
                 self._leaving[slot] = True
                 self._send(protocol.clear_channel(server_id, slot))
@@ -141,7 +172,7 @@ class Circuit:
         if (layout := LAYOUTS.get(channel.native)) is None:
             self._give_up(channel, f"gives the channel the type {channel.native}, which cannot be read")
             return
-        size = layout.offset + channel.capacity * layout.wire.itemsize
+        size = layout.bytes_for(channel.capacity)
         lane = Lane.SMALL if size <= LARGE_BYTES else Lane.LARGE if size <= MAX_PAYLOAD else Lane.ALONE
         if lane > self.route.lane:
             self.detach(channel)
@@ -155,19 +186,40 @@ class Circuit:
         """Metadata is asked for first, so that it is there when the first value comes."""
         slot, native = channel.slot, channel.native
         is_string = native == Native.STRING
-        self._inbox.admit(slot, self.number, channel.handle, ValueType.FLOAT64 if is_string else LAYOUTS[native].stored)
+        number_type = ValueType.FLOAT64 if is_string else LAYOUTS[native].stored
+        self._inbox.admit(slot, self.number, channel.handle, number_type, channel.target)
         if is_string:
             self._sink.describe(channel.handle, Metadata(elements=channel.capacity if channel.capacity > 1 else None))
         else:
             # The limits of integers are asked for as doubles too, since only those can say that they are not set.
             data_type = CONTROL + (Native.ENUM if native == Native.ENUM else Native.DOUBLE)
             self._send(protocol.subscribe(server_id, _METADATA | slot, data_type, 1, protocol.PROPERTY))
+        kind = _SCALAR if channel.capacity == 1 else _ARRAY
+        self._send(protocol.subscribe(server_id, kind | slot, *self._form_of(channel), channel.target.mask))
+
+    def _form_of(self, channel: Channel) -> tuple[int, int]:
+        """The data type and the count in which its value is asked for."""
         if channel.capacity == 1:
-            kind, data_type, count = _SCALAR, TIME + (Native.STRING if is_string else Native.DOUBLE), 1
-        else:
-            is_dynamic = self._minor_version >= protocol.DYNAMIC_ARRAYS
-            kind, data_type, count = _ARRAY, TIME + native, 0 if is_dynamic else channel.capacity
-        self._send(protocol.subscribe(server_id, kind | slot, data_type, count, protocol.ARCHIVE_AND_ALARM))
+            return TIME + (Native.STRING if channel.native == Native.STRING else Native.DOUBLE), 1
+        return TIME + channel.native, 0 if self._minor_version >= protocol.DYNAMIC_ARRAYS else channel.capacity
+
+    def _read(self, channel: Channel, allowance: Allowance) -> None:
+        def on_answer(message: Message | None) -> None:
+            if message is None or not self._inbox.is_live(channel.slot):
+                return
+            update = self._inbox.as_update(channel.slot, message, is_array=channel.capacity != 1)
+            if not channel.target.follows_alarms:
+                update = update._replace(severity=self._inbox.last_severity(channel.slot))
+            # An Update cannot say that an array is one of enums, so it would never equal a delivered one.
+            deadband = math.inf if channel.native == Native.ENUM and channel.capacity != 1 else allowance.deadband
+            self._sink.audited(channel.handle, update, deadband=deadband, delay=allowance.delay)
+
+        if channel.server_id is not None:
+            self._reads.forget(self._last_reads.get(channel.slot, 0))
+            self._last_reads[channel.slot] = self._reads.read(channel.server_id, *self._form_of(channel), on_answer)
+
+    def _on_read(self, message: Message) -> None:
+        self._reads.answer(message.second, message if message.first == protocol.NORMAL else None)
 
     def _on_update(self, message: Message) -> None:
         status, kind, slot = message.first, message.second & ~_SLOT, message.second & _SLOT
@@ -209,19 +261,33 @@ class Circuit:
         why = text(bytes(message.payload[HEADER.size + (protocol.EXTENSION.size if size == 0xFFFF else 0) :][:300]))
         if command == Command.CREATE_CHANNEL:
             self._on_gone(first, f"refused to connect the channel: {why!r}")
+        elif command == Command.READ_NOTIFY:
+            self._reads.answer(second, None)
         # Values are worth having even if their units are refused.
         is_value = command == Command.EVENT_ADD and second & ~_SLOT != _METADATA
         if is_value and (channel := self.channels.get(second & _SLOT)):
-            self._give_up(channel, f"cannot send the value: {why!r}")
+            remedy = ""
+            if message.second == protocol.TOO_LARGE and (layout := LAYOUTS.get(channel.native)):
+                remedy = f"; start the server with EPICS_CA_MAX_ARRAY_BYTES={layout.bytes_for(channel.capacity) + 100}"
+            self._give_up(channel, f"cannot send the value: {why!r}{remedy}")
 
     def _on_cleared(self, message: Message) -> None:
         if self._leaving.get(message.second):
             del self._leaving[message.second]
             self._inbox.release(message.second)
 
-    def _on_gone(self, slot: int, what_it_did: str) -> None:
-        if channel := self.channels.get(slot):
+    def _on_dropped(self, message: Message) -> None:
+        since_ns = None
+        if (channel := self.channels.get(message.first)) and self._inbox.is_live(channel.slot):
+            earliest_ns = self._inbox.emptied_ns - self._router.gateway_notice_ns
+            since_ns = min(max(self._sink.heard_ns(channel.handle), earliest_ns), time.time_ns())
+        self._on_gone(message.first, "dropped the channel", since_ns)
+
+    def _on_gone(self, slot: int, what_it_did: str, since_ns: int | None = None) -> None:
+        if slot >= FIRST_PASSING:
+            self._reads.answer(slot, None)
+        elif channel := self.channels.get(slot):
             channel.server_id = None
-            self._give_up(channel, what_it_did)
+            self._give_up(channel, what_it_did, since_ns)
         if self._leaving.pop(slot, None) is not None:
             self._inbox.release(slot)

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gapless_common.samples import Rows, ValueType, new_rows
+from gapless_common.alarms import AlarmStatus
+from gapless_common.samples import Flag, Rows, ValueType, new_rows
 from gapless_worker.sources.ca.framing import NUMBER_UPDATE, NUMBER_UPDATE_SIZE, STRING_UPDATE, STRING_UPDATE_SIZE
 from gapless_worker.sources.ca.payloads import STAMP_SIZE, STRING_SIZE, text
 from gapless_worker.sources.ca.protocol import HEADER
@@ -66,8 +67,12 @@ def strings_at(data: bytes, offsets: NDArray[np.intp]) -> list[bytes]:
 def rows_of(updates: NDArray[Any], types: NDArray[np.uint8]) -> Rows:
     """Every number is asked for as a double, which holds each native type exactly. `types` says what it was."""
     rows = new_rows(len(updates))
-    rows["time"] = updates["seconds"].astype(np.int64) * 10**9 + updates["nanoseconds"] + EPICS_EPOCH_NS
-    rows["status"] = updates["status"]
+    nanoseconds, statuses = updates["nanoseconds"].astype(np.int64), updates["status"].astype(np.uint32)
+    rows["time"] = updates["seconds"].astype(np.int64) * 10**9 + nanoseconds + EPICS_EPOCH_NS
+    rows["status"] = statuses
+    # A disabled record does not process, so its alarm comes with an old stamp.
+    if (is_untimed := (nanoseconds >= 10**9) | (statuses == int(AlarmStatus.DISABLE))).any():
+        rows["flags"][is_untimed] = Flag.RETIMED
     rows["severity"] = np.minimum(updates["severity"], 3)
     rows["type"] = types
     numbers = updates["number"].astype(np.float64)

@@ -11,9 +11,10 @@ from gapless_worker.sources.ca.protocol import EXTENSION, HEADER, LAST_COMMAND, 
 
 # Leaves room for what a stored array has besides its elements.
 MAX_PAYLOAD = MAX_VALUE_BYTES - 16
-# Only updates carry values. The longest of the other messages is an error with its text.
+# Only updates and reads carry values. The longest of the other messages is an error with its text.
 _MAX_OTHER_PAYLOAD = 16 * 1024
 _UPDATE = int(Command.EVENT_ADD)
+_WITH_VALUES = (_UPDATE, int(Command.READ_NOTIFY))
 
 NUMBER_UPDATE = HEADER.pack(Command.EVENT_ADD, 24, TIME + Native.DOUBLE, 1, NORMAL, 0)
 STRING_UPDATE = HEADER.pack(Command.EVENT_ADD, 56, TIME + Native.STRING, 1, NORMAL, 0)
@@ -91,8 +92,8 @@ def _frames(data: memoryview) -> Generator[Frame, None, tuple[int, int]]:
                 return start, HEADER.size + EXTENSION.size
             size, elements = EXTENSION.unpack_from(data, body)
             body += EXTENSION.size
-        if size > _MAX_OTHER_PAYLOAD and (command != _UPDATE or size > MAX_PAYLOAD):
-            limit = MAX_PAYLOAD if command == _UPDATE else _MAX_OTHER_PAYLOAD
+        if size > _MAX_OTHER_PAYLOAD and (command not in _WITH_VALUES or size > MAX_PAYLOAD):
+            limit = MAX_PAYLOAD if command in _WITH_VALUES else _MAX_OTHER_PAYLOAD
             raise ProtocolError(f"a message of {size:,} bytes is over the limit of {limit:,}")
         if length < body + size:
             return start, body + size - start

@@ -38,6 +38,9 @@ class Layout(NamedTuple):
     # Where the elements begin in the TIME structure.
     offset: int
 
+    def bytes_for(self, elements: int) -> int:
+        return self.offset + elements * self.wire.itemsize
+
 
 LAYOUTS: dict[int, Layout] = {
     Native.STRING: Layout(ValueType.STRING, np.dtype(f"S{STRING_SIZE}"), 12),

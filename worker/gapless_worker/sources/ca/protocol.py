@@ -1,4 +1,4 @@
-"""The messages of Channel Access 4.13 that a client which only monitors sends and understands."""
+"""The messages of Channel Access 4.13 that a client which never writes sends and understands."""
 
 import struct
 from enum import IntEnum
@@ -10,8 +10,9 @@ DYNAMIC_ARRAYS = 13
 # The status of an update that carries a value, and of one that access security has emptied.
 NORMAL = 1
 NO_READ_ACCESS = 368
+# The status of an error that says that a value does not fit the server's buffers.
+TOO_LARGE = 72
 READ_RIGHT = 1
-ARCHIVE_AND_ALARM = 2 | 4
 PROPERTY = 8
 _DO_NOT_REPLY = 5
 
@@ -28,6 +29,7 @@ class Command(IntEnum):
     ERROR = 11
     CLEAR_CHANNEL = 12
     BEACON = 13
+    READ_NOTIFY = 15
     CREATE_CHANNEL = 18
     CLIENT_NAME = 20
     HOST_NAME = 21
@@ -84,6 +86,12 @@ def subscribe(server_id: int, subscription: int, data_type: int, elements: int, 
         return _SUBSCRIPTION.pack(Command.EVENT_ADD, 16, data_type, elements, server_id, subscription, mask)
     header = HEADER.pack(Command.EVENT_ADD, 0xFFFF, data_type, 0, server_id, subscription)
     return header + EXTENSION.pack(16, elements) + struct.pack(">12xH2x", mask)
+
+
+def read(server_id: int, number: int, data_type: int, elements: int) -> bytes:
+    if elements < 0xFFFF:
+        return HEADER.pack(Command.READ_NOTIFY, 0, data_type, elements, server_id, number)
+    return HEADER.pack(Command.READ_NOTIFY, 0xFFFF, data_type, 0, server_id, number) + EXTENSION.pack(0, elements)
 
 
 def clear_channel(server_id: int, client_id: int) -> bytes:

@@ -12,6 +12,7 @@ RESOLVE_EVERY = 2.0
 class Resolver:
     def __init__(self, addresses: Iterable[Address], needed: Callable[[], bool], changed: Callable[[], None]) -> None:
         self._hosts = {address.host: [address.host] if address.is_numeric else [] for address in addresses}
+        self._names: dict[str, str] = {}
         self._errors: dict[str, str] = {}
         self._needed = needed
         self._changed = changed
@@ -19,6 +20,10 @@ class Resolver:
 
     def resolve(self, addresses: Iterable[Address]) -> list[Address]:
         return list(dict.fromkeys(Address(host, port) for name, port in addresses for host in self._hosts[name]))
+
+    def name_of(self, host: str) -> str:
+        """The configured name that leads to this numeric address, or else the address."""
+        return self._names.get(host, host)
 
     def problems(self, addresses: Iterable[Address]) -> dict[Address, str]:
         unknown = [address for address in addresses if not self._hosts[address.host]]
@@ -40,6 +45,8 @@ class Resolver:
                 else:
                     if hosts != self._hosts[name]:
                         self._hosts[name] = hosts
+                        by_name = sorted(self._hosts.items())
+                        self._names = {host: each for each, known in by_name for host in known}
                         self._changed()
             await asyncio.sleep(RESOLVE_EVERY)
 

@@ -8,13 +8,17 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from gapless_worker.source import Source, SourceContext
-from gapless_worker.sources.ca import protocol
-from gapless_worker.sources.ca.addresses import Address, SearchPlan, port_variable
-from gapless_worker.sources.ca.channel import Channel, report_disconnected
+from gapless_worker.sources.ca.addresses import SearchPlan, port_variable, seconds_variable
+from gapless_worker.sources.ca.channel import Channel
 from gapless_worker.sources.ca.circuit import Circuit, Lane, Route
 from gapless_worker.sources.ca.connection import Connection, ConnectionLostError
+from gapless_worker.sources.ca.dialect import CaDialect
 from gapless_worker.sources.ca.inbox import Inbox
-from gapless_worker.sources.ca.search import Search
+from gapless_worker.sources.epics import gateway
+from gapless_worker.sources.epics.records import Target
+from gapless_worker.sources.epics.schedule import LONGEST_REST, SearchSchedule
+from gapless_worker.sources.epics.search import Search
+from gapless_worker.sources.epics.sought import Server, report_disconnected
 
 # An IOC walks all of a circuit's subscriptions to add one, so 90,000 channels on one circuit would take it minutes.
 # But each circuit is a thread of the IOC's, and many that share a fast scan keep it busy with switching between them.
@@ -43,13 +47,16 @@ class ChannelAccessSource(Source):
         port = port_variable(os.environ, "EPICS_CA_SERVER_PORT", 5064)
         repeater_port = port_variable(os.environ, "EPICS_CA_REPEATER_PORT", 5065)
         plan = SearchPlan.of(self.spec, os.environ, "EPICS_CA", port, port)
-        self._channels: dict[int, Channel] = {}
+        schedule = SearchSchedule(seconds_variable(os.environ, "EPICS_CA_MAX_SEARCH_PERIOD", LONGEST_REST))
+        self.gateway_notice_ns = gateway.notice_ns(os.environ, "EPICS_CA_CONN_TMO")
+        self._mask = self.spec.epics.mask if self.spec.epics else []
         self._inbox = Inbox(self.sink)
         self._links: dict[int, _Link] = {}
         self._routes: dict[Route, list[_Link]] = {}
         self._numbers = itertools.count(1)
         self._last_attached = 0.0
-        self._search = Search(plan, repeater_port, self._on_found, self._exchange_searches)
+        self._search = Search[Channel](plan, CaDialect(port, repeater_port), schedule, self.sink, self)
+        self._chooser = self._search.chooser
         self._loop = asyncio.get_running_loop()
         self._timer: asyncio.Handle = self._loop.call_soon(self._tick)
 
@@ -57,19 +64,22 @@ class ChannelAccessSource(Source):
         for handle, address in addresses.items():
             name = address.encode(errors="replace")
             if 0 < len(name) <= MAX_NAME_BYTES and b"\0" not in name:
-                channel = self._channels[handle] = Channel(handle, protocol.padded(name))
-                self._search.schedule.add(channel, eager=True)
+                self._chooser.add(Channel(handle, name, target=Target.of(address, self._mask)))
             else:
                 self.sink.disconnected([handle], f"a Channel Access name has 1 to {MAX_NAME_BYTES} bytes, and no NUL")
 
     def remove(self, handles: Sequence[int], *, for_good: bool) -> None:
         for handle in handles:
-            if (channel := self._channels.pop(handle, None)) is None:
-                continue
-            if channel.search is not None:
-                self._search.schedule.take(channel.search)
-            elif channel.circuit is not None:
+            if (channel := self._chooser.remove(handle)) and channel.circuit is not None:
                 self._links[channel.circuit].circuit.detach(channel)
+
+    def keep_to(self, origins: Mapping[int, str]) -> None:
+        self._chooser.keep_to(origins)
+
+    def audit(self, handles: Sequence[int], *, doubted: bool) -> None:
+        for handle in handles:
+            if (channel := self._chooser.channels.get(handle)) and channel.circuit is not None:
+                self._links[channel.circuit].circuit.audit(channel, doubted=doubted)
 
     def quiesce(self, handles: Sequence[int]) -> None:
         for connection in {self._connection_of(handle) for handle in handles}:
@@ -80,13 +90,23 @@ class ChannelAccessSource(Source):
         return (connection := self._connection_of(handle)) is None or connection.has_caught_up
 
     def poll(self) -> None:
-        self._read(list(self._links.values()), lag_so_far=True)
+        self._read_all(lag_so_far=True)
 
     async def close(self) -> None:
         self._timer.cancel()
         for link in list(self._links.values()):
             self._close(link)
         await self._search.close()
+
+    def connect(self, channel: Channel, server: Server) -> None:
+        if channel.circuit is not None:
+            self._links[channel.circuit].circuit.leave(
+                channel, f"it is changing to {server}, as its other holders have"
+            )
+        self.attach(channel, Route(server.address, Lane.SMALL))
+
+    def contested(self, channel: Channel) -> None:
+        """A circuit leads to one server, so there is nothing to do."""
 
     def attach(self, channel: Channel, route: Route) -> None:
         room = 1 if route.lane == Lane.ALONE else CHANNELS_PER_CIRCUIT
@@ -104,30 +124,27 @@ class ChannelAccessSource(Source):
         link.attached = self._last_attached = time.monotonic()
 
     def search_again(self, channel: Channel, *, eager: bool) -> None:
-        channel.refused = not eager
-        self._search.schedule.add(channel, eager=eager)
+        self._chooser.search(channel, eager=eager)
 
     def server_is_back(self) -> None:
         self._search.schedule.sweep()
 
     def _connection_of(self, handle: int) -> Connection | None:
-        channel = self._channels.get(handle)
+        channel = self._chooser.channels.get(handle)
         return self._links[channel.circuit].connection if channel and channel.circuit is not None else None
 
-    def _on_found(self, channel: Channel, server: Address) -> None:
-        self.attach(channel, Route(server, Lane.SMALL))
-
     def _tick(self) -> None:
-        is_connecting = self._search.schedule.is_busy or time.monotonic() - self._last_attached < 0.2
+        is_connecting = self._chooser.is_busy or time.monotonic() - self._last_attached < 0.2
         # Each connection costs a few microseconds even when it is quiet.
         period = READ_WHILE_CONNECTING if is_connecting else min(max(READ_EVERY, len(self._links) / 4000), 0.2)
         self._timer = self._loop.call_later(period, self._tick)
-        self._exchange_searches()
-        self._read(list(self._links.values()))
+        self._search.exchange()
+        self._read_all()
 
-    def _exchange_searches(self) -> None:
-        if overdue := self._search.exchange():
-            report_disconnected(self.sink, overdue, self._search.not_found())
+    def _read_all(self, *, lag_so_far: bool = False) -> None:
+        began_ns = time.time_ns()
+        self._read(list(self._links.values()), lag_so_far=lag_so_far)
+        self._inbox.emptied_ns = began_ns
 
     def _read(self, links: list[_Link], *, lag_so_far: bool = False) -> None:
         lags = []

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +13,7 @@ from gapless_common.samples import NO_EVENT, Flag, ValueType
 from gapless_common.values import DTYPES
 from gapless_worker.source import Update
 from gapless_worker.sources.ca.payloads import limit_pair, text
+from gapless_worker.sources.pva.alarms import alarm_of
 
 # What p4p raises for a structure that is not what its type's name says, or that it cannot convert.
 UNREADABLE = (AttributeError, KeyError, RuntimeError, TypeError, ValueError)
@@ -32,6 +34,8 @@ _NUMBERS = {
 }
 _PROPERTIES = {"display", "control", "valueAlarm", "descriptor", "labels"}
 _USUAL_FIELDS = {"value", "alarm", "timeStamp", *_PROPERTIES}
+_MESSAGE_CHARACTERS = 500
+_QUOTED = re.compile(r'"((?:[^"\\]|\\.)*)"')
 _LIMITS = {
     "display": ("display.limitLow", "display.limitHigh"),
     "control": ("control.limitLow", "control.limitHigh"),
@@ -69,12 +73,13 @@ class Reader:
         is_sample, has_metadata = _changes(frozenset(structure.changedSet()))
         return is_sample or self._is_whole, has_metadata
 
-    def update(self, structure: Any, flags: int) -> Update:
+    def update(self, structure: Any, flags: int) -> tuple[Update, str]:
+        """With the alarm's message, if that says more than its status."""
         type_ = self._type
         try:
             value = self._value(structure)
         except UnicodeDecodeError as error:
-            # Of an array of strings, p4p gives up only the first that is not UTF-8.
+            # Of a union that holds text which is not UTF-8, p4p gives up only that text.
             value, flags = bytes(error.object), flags | Flag.UNPARSED
         except UNREADABLE:
             value, flags = _members(structure), flags | Flag.UNPARSED
@@ -82,18 +87,30 @@ class Reader:
             type_ = None
         time_ns, event = None, NO_EVENT
         if (seconds := _integer(structure, "timeStamp.secondsPastEpoch")) is not None:
-            time_ns = seconds * 10**9 + (_integer(structure, "timeStamp.nanoseconds") or 0)
+            nanoseconds = _integer(structure, "timeStamp.nanoseconds") or 0
+            time_ns = seconds * 10**9 + nanoseconds
+            if not 0 <= nanoseconds < 10**9:
+                flags |= Flag.RETIMED
             # Zero stands for a time that cannot be used.
             time_ns = time_ns if -(2**63) <= time_ns < 2**63 else 0
             if (tag := _integer(structure, "timeStamp.userTag")) is not None:
                 event = tag & 0xFFFFFFFF
         severity = _integer(structure, "alarm.severity") or 0
-        status = (_integer(structure, "alarm.status") or 0) & 0xFFFFFFFF
-        return Update(value, time_ns, severity if 0 <= severity < 3 else 3, status, flags, event, type_)
+        status, message = alarm_of(_integer(structure, "alarm.status") or 0, _text(structure, "alarm.message"))
+        return Update(value, time_ns, severity if 0 <= severity < 3 else 3, status, flags, event, type_), message
 
 
-def metadata_of(structure: Any) -> Metadata:
+def scalar_of(structure: Any) -> object:
+    """The value of a record's field: an enum's label, or else a number or text. None if it has none."""
+    if structure is None:
+        return None
+    index, labels = _integer(structure, "value.index"), _labels(structure, "value.choices")
+    return labels[index] if index is not None and 0 <= index < len(labels) else _get(structure, "value")
+
+
+def metadata_of(structure: Any, alarm_message: str) -> Metadata:
     fields: dict[str, object] = {
+        "alarm_message": alarm_message[:_MESSAGE_CHARACTERS],
         "units": _text(structure, "display.units"),
         "description": _text(structure, "display.description") or _text(structure, "descriptor"),
         "precision": _integer(structure, "display.precision"),
@@ -133,11 +150,11 @@ def _members(structure: Any) -> dict[str, object]:
 def _member(structure: Any, name: str, code: object) -> object:
     if code == "s":
         return _text(structure, name)
+    if code == "as":
+        return np.array(_texts(structure, name), object)
     value = structure[name]
     if code == "f":
         return np.float32(value)
-    if code == "as":
-        return np.array(value, object)
     if value is None and isinstance(code, str) and code[1:] in _NUMBERS:
         return np.empty(0, DTYPES[_NUMBERS[code[1:]]])
     return _plain(value)
@@ -165,4 +182,16 @@ def _text(structure: Any, name: str) -> str:
 
 
 def _labels(structure: Any, name: str) -> tuple[str, ...]:
-    return tuple(map(str, value)) if isinstance(value := _get(structure, name), list) else ()
+    return tuple(map(str, value)) if isinstance(value := _texts(structure, name), list) else ()
+
+
+def _texts(structure: Any, name: str) -> object:
+    try:
+        return structure.get(name)
+    except UnicodeDecodeError:
+        # p4p converts an array only if all of it is UTF-8, but it prints any, with C's escapes.
+        parent, _, member = name.rpartition(".")
+        printed = (structure[parent] if parent else structure).tostr(0)
+        if not (line := re.search(rf"^    string\[] {re.escape(member)} = (.*)", printed, re.MULTILINE)):
+            raise
+        return [text(item.encode().decode("unicode_escape").encode("latin-1")) for item in _QUOTED.findall(line[1])]
