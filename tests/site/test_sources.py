@@ -97,6 +97,9 @@ def test_a_drain_loses_and_repeats_nothing_of_any_source(site):
             ({"protocol": "pva", "endpoint": ioc.endpoint}, "COUNTER:1"),
         )
         names, counters = [name for _, name in channels], ["COUNTER:0", "COUNTER:1"]
+        broker.send(quiet := f"{names[3]}/quiet", 1)
+        broker.send(state := f"{names[3]}/state", 1, qos=0, retain=True)
+        site.wait(lambda: site.values(quiet) and site.values(state), "the quiet topics")
         first, began = ioc.values(counters), time.time_ns()
         with counting(lambda value: [server.publish(name, value) for server, name in channels]) as sent:
             replace_the_worker(site, signal.SIGTERM, sent, names)
@@ -104,11 +107,13 @@ def test_a_drain_loses_and_repeats_nothing_of_any_source(site):
         for name in names:
             assert whole(site, name, [0, *sent]), (name, site.values(name))
             assert closed_gaps(site, name, began) == []
+        for name in (quiet, state):
+            assert (site.values(name), site.client.gaps(name, began)) == ([1], [])
 
 
 def test_a_killed_worker_loses_and_repeats_no_mqtt_message(site):
     with Mosquitto(BROKER) as broker:
-        timed = broker.source | {"mqtt": {"valuePath": "v", "timePath": "t"}}
+        timed = broker.source | {"mqtt": {"valuePath": "v", "timePath": "t", "trustBroker": True}}
         subscribe(site, (broker.source, "plain"), (broker.source, "equal"), (timed, "timed"), (broker.source, "qos0"))
 
         def publish(value):
@@ -124,12 +129,62 @@ def test_a_killed_worker_loses_and_repeats_no_mqtt_message(site):
             replace_the_worker(site, signal.SIGKILL, sent, ["plain", "timed", "qos0"])
         for name, expected in {"plain": sent, "timed": sent, "equal": [1] * len(sent)}.items():
             assert whole(site, name, expected), (name, site.values(name))
-            assert closed_gaps(site, name, began) == []
+            causes = [gap["cause"] for gap in closed_gaps(site, name, began)]
+            assert causes == ([] if name == "timed" else ["unverified"]), name
         data, gaps = site.get("data", channel="qos0"), closed_gaps(site, "qos0", began)
         after_holes = [n for n in range(1, len(data["value"])) if data["value"][n] != data["value"][n - 1] + 1]
-        assert gaps
+        assert gaps[0]["cause"] == "worker lost"
         for n in after_holes:
             assert any(gap["from_ns"] < data["time_ns"][n] and gap["to_ns"] > data["time_ns"][n - 1] for gap in gaps)
+
+
+def test_edits_of_an_mqtt_filter_and_its_settings_store_each_message_once(site):
+    def edit(channel, **options):
+        spec = {"source": broker.source | {"mqtt": options}, "channels": [channel]}
+        site.write("sources", resource("Subscription", "edited", spec))
+        site.wait(lambda: held() == [channel], f"only {channel} to be held")
+        let_flow(site, sent, ["a/x"])
+
+    def held():
+        channels = site.get("channels", subscription="edited")["channels"]
+        return [each["name"] for each in channels if each["state"] != "Removed" and not each["wildcard"]]
+
+    with Mosquitto(BROKER) as broker:
+        broker.publish("a/x", 0)
+        subscribe(site, (broker.source, "a/x"))
+        began = time.time_ns()
+        with counting(lambda value: broker.publish("a/x", value)) as sent:
+            edit("a/#")
+            edit("a/#", format="number")
+            edit("a/x")
+        assert whole(site, "a/x", [0, *sent]), site.values("a/x")
+        assert closed_gaps(site, "a/x", began) == []
+
+
+def test_a_stop_is_a_gap_that_no_later_message_erases():
+    def causes(name):
+        return [gap["cause"] for gap in site.closed_gaps(name)]
+
+    with Mosquitto(BROKER) as forgetful, Mosquitto(BROKER) as faithful, Site() as site:
+        subscribe(site, (forgetful.source | {"mqtt": {"trustBroker": True}}, "wild/#"), (faithful.source, "kept/#"))
+        for value in (1, 3):
+            forgetful.send("wild/x", value)
+            faithful.send("kept/x", value)
+            site.wait(lambda value=value: value in site.values("wild/x") and value in site.values("kept/x"), "both")
+            site.wait(lambda: [worker["channels"] for worker in site.workers()] == [2], "the worker to hold both")
+            if value == 1:
+                time.sleep(1)
+                site.stop(signal.SIGTERM)
+                forgetful.stop(forget=True)
+                forgetful.start()
+                forgetful.send("wild/x", 2)
+                faithful.send("kept/x", 2)
+                site.start()
+                site.wait(lambda: causes("wild/#"), "the new session")
+                forgetful.stop()
+                forgetful.start()
+        assert (site.values("wild/x"), causes("wild/x")) == ([1, 3], ["stopped"])
+        assert (site.values("kept/x"), causes("kept/x")) == ([1, 2, 3], ["unverified"])
 
 
 def test_a_topic_under_a_wildcard_belongs_to_its_subscription(site):

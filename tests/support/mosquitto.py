@@ -25,20 +25,15 @@ def mosquitto_tool(name):
     return path
 
 
-class Mosquitto(SourceServer):
-    """Anyone may use `port`. `configuration` may add settings, and listeners with their own rules."""
+class Broker(SourceServer):
+    """A subclass gives the `command` that serves `port` and keeps its sessions in the `folder` "state"."""
 
-    def __init__(self, configuration="", **options):
+    def __init__(self, **options):
         self.port = reserve_port()
         super().__init__("mqtt", f"mqtt://127.0.0.1:{self.port}", **options)
-        self._temporary = tempfile.TemporaryDirectory(prefix="mosquitto-")
+        self._temporary = tempfile.TemporaryDirectory(prefix="broker-")
         self.folder = Path(self._temporary.name)
         self._topics = itertools.count()
-        (self.folder / "conf").write_text(
-            f"per_listener_settings true\nuser {getpass.getuser()}\nset_tcp_nodelay true\n"
-            f"persistence true\npersistence_location {self.folder}/\n"
-            f"listener {self.port} 127.0.0.1\nallow_anonymous true\n{configuration}\n"
-        )
 
     @property
     def log(self):
@@ -62,23 +57,23 @@ class Mosquitto(SourceServer):
             assert sent.is_published()
 
     def start(self):
+        (self.folder / "state").mkdir(exist_ok=True)
         with (self.folder / "log").open("a") as log:
-            command = [mosquitto_tool("mosquitto"), "-c", self.folder / "conf"]
-            self.process = start_process(command, stdout=log, stderr=log)
-        wait_until(self._listens, "mosquitto", interval=0.02)
+            self.process = start_process(self.command, stdout=log, stderr=log)
+        wait_until(self._listens, "the broker", interval=0.02)
         self._publisher = Client(CallbackAPIVersion.VERSION2)
         self._publisher.connect("127.0.0.1", self.port, keepalive=600)
         self._publisher.loop_start()
         wait_until(self._publisher.is_connected, "the publisher", interval=0.01)
 
-    def stop(self, *, forget=False):
-        """In order, so that it saves its sessions, unless it is to forget them."""
+    def stop(self, *, forget=False, crash=False):
+        """Unless it is to `crash`, in order, so that it saves its sessions. It may then `forget` them."""
         self._publisher.disconnect()
         self._publisher.loop_stop()
-        self.process.send_signal(signal.SIGTERM)
+        self.process.send_signal(signal.SIGKILL if crash else signal.SIGTERM)
         self.process.wait()
         if forget:
-            (self.folder / "mosquitto.db").unlink()
+            shutil.rmtree(self.folder / "state")
 
     def __exit__(self, *_):
         self.stop()
@@ -88,3 +83,16 @@ class Mosquitto(SourceServer):
         assert self.process.poll() is None, self.log
         with socket.socket() as probe:
             return probe.connect_ex(("127.0.0.1", self.port)) == 0
+
+
+class Mosquitto(Broker):
+    """Anyone may use `port`. `configuration` may add settings, and listeners with their own rules."""
+
+    def __init__(self, configuration="", **options):
+        super().__init__(**options)
+        self.command = [mosquitto_tool("mosquitto"), "-c", self.folder / "conf"]
+        (self.folder / "conf").write_text(
+            f"per_listener_settings true\nuser {getpass.getuser()}\nset_tcp_nodelay true\n"
+            f"persistence true\npersistence_location {self.folder}/state/\n"
+            f"listener {self.port} 127.0.0.1\nallow_anonymous true\n{configuration}\n"
+        )

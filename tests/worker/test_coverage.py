@@ -176,6 +176,7 @@ def test_a_wildcard_covers_its_matches_and_takes_them_along():
     rig.hold("lab/#", protocol="mqtt")
     rig.handles["lab/t"] = rig.sink.child(rig.handles["lab/#"], "lab/t")
     rig.send("lab/t", 21.5, None)
+    rig.wait(1)
     rig.holds.stop(["lab/#"], Cause.REMOVED)
     [cut] = rig.wait(1)
     assert rig.report("lab/#").state == LEAVING, "a resumable source lets go only once its samples are stored"

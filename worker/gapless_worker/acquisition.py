@@ -92,9 +92,7 @@ class Acquisition:
         log.info("draining: %d channels are to be handed over", len(self._holds.by_name))
         # A worker that holds nothing need not wait for a Master that is not there.
         await self._until(
-            lambda: (
-                self._interrupted or (not self._holds.by_name and (self._link.dismissed or not self._link.registered))
-            )
+            lambda: self._interrupted or (self._holds.is_empty and (self._link.dismissed or not self._link.registered))
         )
         if self._holds.by_name and not self._interrupted:
             log.warning("the drain timed out, and %d channels stop with no successor", len(self._holds.by_name))
@@ -104,7 +102,7 @@ class Acquisition:
         self._courier.hurry()
         self._holds.stop_all_now()
         # A resumable source lets go only when what it delivered has been stored.
-        await self._until(lambda: not self._holds.by_name)
+        await self._until(lambda: self._holds.is_empty)
         cutter.cancel()
         self._cut()
         await self._until(lambda: not self._courier.unstored_bytes)

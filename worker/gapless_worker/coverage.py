@@ -44,6 +44,16 @@ class Coverage:
         """Give a new cause to the gap of channels that are not covered."""
         self._mark([name for name in names if name not in self._readings], time_ns, cause)
 
+    def doubt(self, names: Iterable[str], time_ns: int) -> None:
+        """Call the gap that ends now unverified. A resumed span that is empty and has this cause says so."""
+        if not self._paused:
+            uncovered = [name for name in names if name not in self._readings]
+            self._mark(uncovered, time_ns, resumed=True)
+            self._mark(uncovered, time_ns, Cause.UNVERIFIED)
+
+    def is_shared(self, name: str) -> bool:
+        return self._readings[name] > 1
+
     def pause(self, time_ns: int) -> None:
         if not self._paused:
             self._paused = True

@@ -62,6 +62,11 @@ class Feed:
     def quiesce(self, handles: list[int]) -> None:
         self._call(lambda source: source.quiesce(handles))
 
+    def hand_over(self, handles: list[int], successor: SourceSpec | None) -> set[int]:
+        staying: set[int] = set()
+        self._call(lambda source: staying.update(source.hand_over(handles, successor)))
+        return staying
+
     def has_caught_up(self, handle: int) -> bool:
         answers: list[bool] = []
         self._call(lambda source: answers.append(source.has_caught_up(handle)))

@@ -40,13 +40,23 @@ class Holds:
         # A feed lives as long as a reading refers to it.
         self._feeds: WeakValueDictionary[str, Feed] = WeakValueDictionary()
         self._lingering: deque[Reading] = deque()
+        # Readings that the Master has been told are gone, and that stay connected until their successor has come.
+        # Each has the time at which it stopped delivering, and that at which it gives up.
+        self._handing_over: dict[Reading, tuple[int, float]] = {}
+        self._stopped = False
         # Called once the batch that is being gathered has been stored, or given up on.
         self.after_batch: list[Callable[[], None]] = []
+
+    @property
+    def is_empty(self) -> bool:
+        return not self.by_name and not self._handing_over
 
     def start(
         self, names: Iterable[str], recipe_id: str, recipe: Recipe | None, throttled: bool, origin: str = ""
     ) -> None:
         """`recipe` is None if this release cannot read it. The channels then go on as they were, and are DOWN."""
+        if self._stopped:
+            return
         kept, fresh = [], []
         for name in names:
             hold = self._hold(name, recipe_id, throttled)
@@ -83,6 +93,8 @@ class Holds:
         self._retire(readings, cause)
 
     def stop_all_now(self) -> None:
+        """For good: the Master, which sees channels go that it wants held, may still ask for them again."""
+        self._stopped = True
         self.stop(list(self.by_name), Cause.STOPPED)
         self._remove(
             [reading for hold in self.by_name.values() for reading in hold.older if not reading.feed.resumable]
@@ -100,6 +112,7 @@ class Holds:
             (behind if may_wait and not reading.feed.has_caught_up(reading.handle) else due).append(reading)
         self._lingering.extendleft(reversed(behind))
         self._remove(due)
+        self._end_hand_overs(now)
         self.settle()
 
     def settle(self) -> None:
@@ -174,28 +187,61 @@ class Holds:
         for feed, quiet in quiescing.items():
             feed.quiesce([reading.handle for reading in quiet])
             if feed.resumable:
-                self.after_batch.append(partial(self._remove, quiet))
+                self.after_batch.append(partial(self._hand_over, quiet, self._clock.now_ns()))
         self._remove(at_once)
 
-    def _remove(self, readings: list[Reading]) -> None:
+    def _hand_over(self, readings: list[Reading], quiet_ns: int) -> None:
+        """Let go of one resumable feed's readings, whose samples are stored. Those that move stay connected."""
+        moving: defaultdict[Feed | None, list[Reading]] = defaultdict(list)
+        for reading in readings:
+            if reading.retired and reading.retired[1] == Cause.MOVED and reading.connected and not self._stopped:
+                successor = self.by_name[reading.name].reading
+                moving[successor.feed if successor else None].append(reading)
+        for heir, group in moving.items():
+            staying = group[0].feed.hand_over([reading.handle for reading in group], heir.spec if heir else None)
+            for reading in group:
+                if reading.handle in staying:
+                    reading.retired = None
+                    self._handing_over[reading] = (quiet_ns, self._clock.now() + _CATCH_UP_SECONDS)
+                    self._forget(reading)
+        self._remove(readings, quiet_ns)
+        self._advance([reading.name for reading in readings if reading.name in self.by_name])
+
+    def _end_hand_overs(self, now: float) -> None:
+        groups: defaultdict[tuple[Feed, int | None], list[Reading]] = defaultdict(list)
+        for reading, (quiet_ns, deadline) in list(self._handing_over.items()):
+            taken = reading.connected and reading.feed.has_caught_up(reading.handle)
+            if taken or not reading.connected or now > deadline or self._stopped:
+                del self._handing_over[reading]
+                groups[reading.feed, None if taken else quiet_ns].append(reading)
+        for (feed, since_ns), group in groups.items():
+            self._close(feed, group, Cause.MOVED, since_ns)
+
+    def _remove(self, readings: list[Reading], since_ns: int | None = None) -> None:
         groups: defaultdict[tuple[Feed, Cause], list[Reading]] = defaultdict(list)
         for reading in readings:
             if reading.retired:
                 groups[reading.feed, reading.retired[1]].append(reading)
                 reading.retired = None
         for (feed, cause), group in groups.items():
-            # What has reached this process counts as covered, so it must be taken in first.
-            feed.poll(self._clock.now())
-            if started := [reading.handle for reading in group if reading.handle in feed.addresses]:
-                feed.remove(started, for_good=cause == Cause.REMOVED)
-            self._readings.close(group, cause)
+            self._close(feed, group, cause, since_ns)
             for reading in group:
-                hold = self.by_name[reading.name]
-                hold.older = tuple(old for old in hold.older if old is not reading)
-                self._drop_if_gone(reading.name, hold)
+                self._forget(reading)
         for (feed, _), group in groups.items():
             if feed.resumable:
                 self._advance([reading.name for reading in group if reading.name in self.by_name])
+
+    def _close(self, feed: Feed, readings: list[Reading], cause: Cause, since_ns: int | None) -> None:
+        # What has reached this process counts as covered, so it must be taken in first.
+        feed.poll(self._clock.now())
+        if started := [reading.handle for reading in readings if reading.handle in feed.addresses]:
+            feed.remove(started, for_good=cause == Cause.REMOVED)
+        self._readings.close(readings, cause, since_ns)
+
+    def _forget(self, reading: Reading) -> None:
+        hold = self.by_name[reading.name]
+        hold.older = tuple(old for old in hold.older if old is not reading)
+        self._drop_if_gone(reading.name, hold)
 
     def _drop_if_gone(self, name: str, hold: Hold) -> None:
         if hold.leaving and not hold.older:

@@ -23,6 +23,7 @@ from gapless_worker.source import Update
 # A batch is cut early at this size.
 BATCH_BYTES = 4 * 2**20
 _REASON_CHARACTERS = 500
+_INITIAL = Flag.INITIAL.value
 _FOUND_SILENT = "A read found a value that the server had not sent, so the subscription was made again."
 
 
@@ -34,8 +35,6 @@ class Reading:
     recipe: Recipe
     throttled: bool
     connected: bool = False
-    # The source kept what it sent before this connection. It passes to a wildcard's matches as they appear.
-    resumed: bool = False
     # Why it is not connected. Empty until the source has said.
     reason: str = ""
     covering: bool = False
@@ -47,6 +46,8 @@ class Reading:
     # A wildcard's matches by address, and a match's wildcard.
     children: dict[str, Reading] | None = None
     parent: Reading | None = None
+    # A wildcard that takes no more matches covers nothing itself, since unheard matches would inherit that.
+    crowded: bool = False
     # When it is to be removed, and why.
     retired: tuple[float, Cause] | None = None
 
@@ -94,10 +95,11 @@ class Readings:
         self.pipeline.configure([reading.handle for reading in members], recipe, throttled)
         self.auditor.configure([reading.handle for reading in members], recipe.audit)
 
-    def close(self, readings: list[Reading], cause: Cause) -> None:
+    def close(self, readings: list[Reading], cause: Cause, since_ns: int | None = None) -> None:
+        """`since_ns`: when they stopped delivering, if that was before now."""
         self.treat()
         members = _families(readings)
-        time_ns = self._clock.now_ns() - MARGIN_NS
+        time_ns = (since_ns or self._clock.now_ns()) - MARGIN_NS
         self.coverage.explain([reading.name for reading in members if not reading.covering], time_ns, cause)
         self._uncover(members, time_ns, cause)
         self.pipeline.close([reading.handle for reading in members])
@@ -123,8 +125,6 @@ class Readings:
         """Nothing was received since the watermark, and the servers may have dropped what they could not send."""
         readings = [reading for reading in self._by_handle.values() if reading.covering]
         self._uncover(readings, self.watermark_ns, Cause.LAGGED)
-        for reading in readings:
-            reading.resumed = False
         self._cover([reading for reading in readings if reading.feed.resumable], now_ns)
         # A server that merges updates keeps the newest.
         self._cover(readings, now_ns, confirms=True)
@@ -155,15 +155,17 @@ class Readings:
             reading.feed.renew(handle, reading.wanted_origin or reading.origin)
         self.auditor.ask()
 
-    def connected(self, handles: Sequence[int], *, resumed: bool = False) -> None:
+    def connected(self, handles: Sequence[int], *, resumed: bool = False, kept: bool = False) -> None:
         readings = [reading for reading in _families(self._known(handles)) if not reading.connected]
         for reading in readings:
-            reading.connected, reading.resumed, reading.reason = True, resumed, ""
-        positions = np.array([reading.handle for reading in readings], np.intp)
+            reading.connected, reading.reason = True, ""
+        positions, now_ns = np.array([reading.handle for reading in readings], np.intp), self._clock.now_ns()
         self.pipeline.meter.set_connected(positions, True)
         self.pipeline.times.connect(positions, resumed)
+        if kept and not resumed:
+            self.coverage.doubt([r.name for r in readings if r.handle not in self.pipeline.meter.dropping], now_ns)
         # A source that keeps messages has no current value to repeat.
-        self._cover(readings, self._clock.now_ns(), resumed, confirms=not any(r.feed.resumable for r in readings))
+        self._cover(readings, now_ns, resumed, confirms=not any(r.feed.resumable for r in readings))
         self._note(readings)
 
     def disconnected(self, handles: Sequence[int], reason: str, since_ns: int | None = None) -> None:
@@ -177,8 +179,6 @@ class Readings:
 
     def lagged(self, handles: Sequence[int], from_ns: int, to_ns: int, cause: Cause = Cause.LAGGED) -> None:
         readings = [reading for reading in _families(self._known(handles)) if reading.covering]
-        for reading in readings:
-            reading.resumed = False
         self._uncover(readings, from_ns, cause)
         self._cover(readings, to_ns)
 
@@ -215,6 +215,8 @@ class Readings:
             self.on_full_batch()
 
     def deliver_one(self, handle: int, update: Update) -> None:
+        if update.flags & _INITIAL and not update.flags & Flag.REDELIVERED and self._is_known(handle):
+            return
         self.pipeline.add_one(handle, update, self._clock.now_ns())
         if self.pipeline.waiting_bytes >= BATCH_BYTES:
             self.on_full_batch()
@@ -227,8 +229,12 @@ class Readings:
             child.parent, parent.children[address] = parent, child
             self.matched[parent.name].append(child.name)
             if parent.connected:
-                self.connected([child.handle], resumed=parent.resumed)
+                self.connected([child.handle])
         return parent.children[address].handle
+
+    def crowded(self, handle: int) -> None:
+        self._by_handle[handle].crowded = True
+        self._uncover([self._by_handle[handle]], self._clock.now_ns() - MARGIN_NS, Cause.UNVERIFIED)
 
     def when_stored(self, callback: Callable[[], None]) -> None:
         self.callbacks.append(callback)
@@ -244,13 +250,18 @@ class Readings:
     def _known(self, handles: Iterable[int]) -> list[Reading]:
         return [reading for reading in map(self._by_handle.get, handles) if reading]
 
+    def _is_known(self, handle: int) -> bool:
+        """Whether another reading records the topic, so that the message which its broker retains is no news."""
+        reading = self._by_handle.get(handle)
+        return reading is not None and reading.feed.resumable and self.coverage.is_shared(reading.name)
+
     def _note(self, readings: list[Reading]) -> None:
         for reading in readings:
             self.changed[reading.parent or reading] = None
 
     def _cover(self, readings: list[Reading], time_ns: int, resumed: bool = False, confirms: bool = False) -> None:
         dropping = self.pipeline.meter.dropping
-        readings = [r for r in readings if r.connected and not r.covering and r.handle not in dropping]
+        readings = [r for r in readings if r.connected and not (r.covering or r.crowded) and r.handle not in dropping]
         for reading in readings:
             reading.covering = True
         self.auditor.cover([reading.handle for reading in readings], time_ns)

@@ -41,11 +41,12 @@ class Update(NamedTuple):
 class Sink(Protocol):
     """What a source tells its worker. Channels are named by the handles that `Source.add` was given."""
 
-    def connected(self, handles: Sequence[int], *, resumed: bool = False) -> None:
+    def connected(self, handles: Sequence[int], *, resumed: bool = False, kept: bool = False) -> None:
         """From now on every update will be delivered. Call it just before delivering the first.
 
         `resumed`: there is evidence that the server kept, and will deliver, all that was sent since the last holder
         left. It erases the gap before. That a session still exists is no such evidence.
+        `kept`: the session still exists. Unless `resumed`, the gap before stays, and its cause becomes UNVERIFIED.
         """
 
     def disconnected(self, handles: Sequence[int], reason: str, since_ns: int | None = None) -> None:
@@ -89,6 +90,9 @@ class Sink(Protocol):
 
     def child(self, handle: int, address: str) -> int:
         """The handle of a channel that a wildcard has matched. It is connected and removed with the wildcard."""
+
+    def crowded(self, handle: int) -> None:
+        """The wildcard has met a name that it will not make a channel of, so its silence on a name shows nothing."""
 
     def when_stored(self, callback: Callable[[], None]) -> None:
         """Call back once PostgreSQL has all that was delivered so far. If some of it had to be dropped, never."""
@@ -150,6 +154,14 @@ class Source(ABC):
         A resumable source stops delivering them, and `remove` follows once all that it delivered is stored. Any other
         goes on delivering, and `remove` follows a second later, once `has_caught_up` agrees.
         """
+
+    def hand_over(self, handles: Sequence[int], successor: SourceSpec | None) -> Sequence[int]:
+        """For a resumable source: all that these channels delivered is stored, and their next holder is about to start.
+
+        Return those that stay connected until it takes their session over. `has_caught_up` then says that it has, and
+        the time since `quiesce` is covered. The others are removed at once. `successor` is given if it is known.
+        """
+        return []
 
     def has_caught_up(self, handle: int) -> bool:
         """Whether all that the server had sent by the time of `quiesce` has been delivered.

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gapless_archive.store.brokered import inherited, with_resumptions
 from gapless_archive.store.results import LATEST, Coverage, Gap
 from gapless_common.batch import Cause
 from gapless_common.database import Connection
@@ -41,13 +42,13 @@ def find_gaps(spans: Sequence[Span]) -> Coverage:
     covered: list[tuple[int, int]] = []
     # Each time from which a cause holds. At one time, the span that is last in order decides.
     causes: dict[int, str] = {}
-    ordered = sorted(spans)
+    ordered = sorted(with_resumptions(spans))
     for index, span in enumerate(ordered):
         if span.cause != Cause.MOVED:
             causes[span.reach] = span.cause or Cause.WORKER_LOST
         else:
             causes.setdefault(span.reach, _fate_of_move(ordered, index))
-        if covered and (span.resumed or span.opened <= covered[-1][1]):
+        if covered and span.opened <= covered[-1][1]:
             covered[-1] = (covered[-1][0], max(covered[-1][1], span.reach))
         elif span.reach > span.opened:
             covered.append((span.opened, span.reach))
@@ -102,13 +103,21 @@ def end_of(gap: Gap) -> int:
 
 
 async def load_spans(connection: Connection, channels: list[int]) -> dict[int, list[Span]]:
+    """A match has those of its wildcard too."""
+    matches = await connection.fetch(
+        """SELECT own.id, wild.id FROM channels own JOIN matches ON matches.channel = own.name
+           JOIN channels wild ON wild.name = matches.wildcard WHERE own.id = ANY($1)""",
+        channels,
+    )
     spans = defaultdict(list)
     for channel, *columns in await connection.fetch(
         f"SELECT channel, {SPAN_COLUMNS} FROM spans JOIN sessions ON sessions.id = session WHERE channel = ANY($1)",
-        channels,
+        [*channels, *{wildcard for _, wildcard in matches}],
         time.time_ns() - STALE_NS,
     ):
         spans[channel].append(Span(*columns))
+    for channel, wildcard in matches:
+        spans[channel] += inherited(spans[channel], spans[wildcard])
     return spans
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from gapless_archive.store.blocks import owners
 from gapless_archive.store.columns import Column, Mask
 from gapless_archive.store.gaps import Span
+from gapless_archive.store.redelivery import is_retained
 from gapless_archive.store.results import EARLIEST, LATEST
 from gapless_common.batch import Cause
 from gapless_common.samples import Flag, Rows, Samples
@@ -81,7 +82,9 @@ def hidden_by(rivalry: Rivalry, rows: Rows, handover: Handover | None) -> Mask:
     reach, last, cut = handover or (rivalry.senior.reach, LATEST, LATEST)
     initial, retimed = (rows["flags"] & flag != 0 for flag in (Flag.INITIAL, Flag.RETIMED))
     # A current value that is newer than all the senior stored is one that it has missed or refused.
-    known = (arrivals(rows) <= reach) & np.where(retimed, last > EARLIEST, rows["time"] <= last)
+    # A retained message has no time to compare. If the broker has sent it before, the senior may have left it unstored.
+    timeless = retimed | (is_retained(rows) & (rows["flags"] & Flag.REDELIVERED == 0))
+    known = (arrivals(rows) <= reach) & np.where(timeless, last > EARLIEST, rows["time"] <= last)
     return rivalry.rows & np.where(initial, known, rows["time"] <= cut)
 
 

@@ -1,13 +1,18 @@
 """The MQTT source against a real broker."""
 
 import asyncio
+import json
 import secrets
 import shutil
 import subprocess
 import time
+from datetime import datetime, timedelta, timezone
 
+import numpy as np
 import pytest
 
+from gapless_common import receipts
+from gapless_common.remarks import Topic
 from gapless_common.resources.source import SourceSpec
 from gapless_common.samples import Flag
 from gapless_worker.conformance import Holder, SourceConformance
@@ -17,6 +22,7 @@ from tests.support.certificates import write_certificate
 from tests.support.freezing import check_a_freeze_is_a_gap_from_its_start
 from tests.support.ioc import reserve_port
 from tests.support.mosquitto import Mosquitto, mosquitto_tool
+from tests.support.nats import Nats
 
 
 @pytest.fixture(scope="module", params=["v5", "v3.1.1"])
@@ -48,7 +54,119 @@ async def flush(server, holder, channel):
 
 class TestMqtt(SourceConformance):
     bad_addresses = ("plant/#/level", "plant/tank+")
-    odd_values = (*SourceConformance.odd_values, 2**64 - 1, -(2**63), True, None, {"a": [1, {"b": "c"}]})
+    odd_values = (*SourceConformance.odd_values, 2**64 - 1, -(2**63), True, {"a": [1, {"b": "c"}]})
+
+
+class TestNats(TestMqtt):
+    @pytest.fixture(scope="class")
+    def server(self):
+        with Nats() as server:
+            yield server
+
+
+def numbers(updates):
+    return receipts.numbers(np.array([update.receipt for update in updates], np.int64)).tolist()
+
+
+async def begin_hand_over(holder, channel):
+    holder.quiesce(channel)
+    await holder.stored()
+    assert holder.hand_over(channel)
+
+
+@pytest.mark.parametrize("trusted", [False, True])
+async def test_a_session_that_was_kept_is_proof_only_for_a_trusted_broker(server, worker, trusted):
+    async with worker() as old, worker(trustBroker=trusted) as new:
+        first = await old.connect(server.new_topic())
+        await leave(old, first)
+        server.send(first.address, "1")
+        second = await new.connect(first.address)
+        assert await flush(server, new, second) == [1]
+        fresh = await new.connect(f"{first.address}/#")
+    assert (second.kept, second.resumed) == ([True], [trusted])
+    assert (fresh.kept, fresh.resumed) == ([False], [False])
+
+
+async def test_a_move_keeps_messages_of_qos_0(server, worker):
+    async with worker() as old, worker() as new:
+        first = await old.connect(server.new_topic())
+        await begin_hand_over(old, first)
+        server.send(first.address, "1", qos=0, retain=True)
+        await old.until(lambda: first.values, "a message that the broker would not keep")
+        assert not old.has_caught_up(first)
+        second = await new.connect(first.address)
+        await old.until(lambda: old.has_caught_up(first), "the successor")
+        assert first.connected
+        old.remove(first)
+        assert await flush(server, new, second) == [1]
+    assert (first.updates[0].flags, second.updates[0].flags) == (0, Flag.INITIAL)
+
+
+async def test_a_broker_that_crashes_during_a_move_is_not_taken_for_the_successor(server, worker):
+    async with worker() as old:
+        channel = await old.connect(server.new_topic())
+        await begin_hand_over(old, channel)
+        quiet_ns = time.time_ns()
+        server.send(channel.address, "1")
+        await asyncio.sleep(0.1)
+        server.stop(crash=True)
+        server.start()
+        await old.until(lambda: not channel.connected, "the disconnection")
+        assert not old.has_caught_up(channel)
+    assert channel.since_ns < quiet_ns
+
+
+async def test_retained_messages_that_the_last_holder_left_in_the_broker_are_all_stored(server, worker):
+    root = server.new_topic()
+    for number in range(45):
+        server.send(f"{root}/{number}", str(number), retain=True)
+    async with worker() as old, worker() as new:
+        old.storing = False
+        old.remove(await old.connect(f"{root}/#"))
+        await new.connect(f"{root}/#")
+        await new.until(lambda: len(new.recorder.channels) == 46, "each topic")
+        server.send(f"{root}/0", "end")
+        await new.until(lambda: "end" in new.recorder[f"{root}/0"].values, "the last message")
+        assert [new.recorder[f"{root}/{number}"].values for number in range(1, 45)] == [[n] for n in range(1, 45)]
+
+
+async def test_a_retained_message_that_a_full_queue_dropped_is_fetched(server, worker):
+    async with worker() as old, worker(trustBroker=True) as new:
+        first = await old.connect(server.new_topic())
+        await leave(old, first)
+        server.send(first.address, *map(str, range(300)), retain=True)
+        second = await new.connect(first.address)
+        await new.until(lambda: len(second.values) >= 200, "what the broker kept")
+        await new.until(lambda: second.values[-1] == 299, "the retained message")
+    assert second.values == [*range(200), 299]
+    assert len(second.lags) == 1
+
+
+async def test_local_time_is_flagged_and_explained_but_a_backlog_is_not(server, worker):
+    def message(hours):
+        written = datetime.now(timezone(timedelta(hours=hours))).replace(tzinfo=None).isoformat()
+        return json.dumps({"v": hours, "t": written})
+
+    paths = {"valuePath": "v", "timePath": "t"}
+    async with worker(**paths) as old, worker(**paths) as new, worker(timeZone="-07:00", **paths) as mended:
+        first = await old.connect(server.new_topic())
+        server.send(first.address, message(-7))
+        await old.until(lambda: first.values, "a message in local time")
+        assert first.updates[0].flags == Flag.RETIMED
+        assert "7 h behind" in first.remarks[Topic.CLOCK] and "timeZone" in first.remarks[Topic.CLOCK]
+        server.send(first.address, message(0))
+        await old.until(lambda: len(first.values) == 2, "a message in UTC")
+        assert (first.updates[1].flags, first.remarks) == (0, {})
+        await leave(old, first)
+        server.send(first.address, message(-1))
+        second = await new.connect(first.address)
+        await new.until(lambda: second.values, "a message that may have waited for an hour")
+        assert (second.updates[0].flags, second.remarks) == (0, {})
+        await leave(new, second)
+        third, before = await mended.connect(first.address), time.time_ns()
+        server.send(first.address, message(-7))
+        await mended.until(lambda: third.values, "a message in the zone that is set")
+        assert third.updates[0].flags == 0 and before - 1000 <= third.updates[0].time_ns <= time.time_ns()
 
 
 async def test_what_was_not_stored_goes_to_the_next_holder(server, worker):
@@ -64,14 +182,14 @@ async def test_what_was_not_stored_goes_to_the_next_holder(server, worker):
         server.send(first.address, "4")
         second = await heir.connect(first.address)
         assert await flush(server, heir, second) == [3, 3, 4]
-    assert second.resumed == [True]
+    assert second.kept == [True]
     assert [update.flags for update in second.updates[:2]] == [Flag.REDELIVERED] * 2
 
 
 async def test_a_repeat_after_a_kill_has_the_receipt_of_its_original(server, worker):
     async with worker() as killed, worker() as heir:
         first = await killed.connect(server.new_topic())
-        while not (first.updates and first.updates[-1].receipt):
+        while not any(numbers(first.updates[-1:])):
             await flush(server, killed, first)
             await asyncio.sleep(0.2)
         await killed.stored()
@@ -81,9 +199,8 @@ async def test_a_repeat_after_a_kill_has_the_receipt_of_its_original(server, wor
         killed.remove(first)
         second = await heir.connect(first.address)
         await heir.until(lambda: second.values[-2:] == [1, 1], "both again")
-    receipts = [update.receipt for update in first.updates[-2:]]
-    assert [update.receipt for update in second.updates[-2:]] == receipts
-    assert len({0, *receipts}) == 3
+    assert numbers(second.updates[-2:]) == numbers(first.updates[-2:])
+    assert len({0, *numbers(first.updates[-2:])}) == 3
 
 
 async def test_a_broker_restart_loses_and_repeats_nothing(server, worker):
@@ -96,7 +213,7 @@ async def test_a_broker_restart_loses_and_repeats_nothing(server, worker):
         server.start()
         server.send(channel.address, "2")
         assert await flush(server, holder, channel) == [0, 1, 1, 2]
-    assert channel.resumed == [False, True]
+    assert channel.kept == [False, True]
 
 
 async def test_a_broker_that_lost_the_session_is_a_gap(server, worker):
@@ -108,7 +225,7 @@ async def test_a_broker_that_lost_the_session_is_a_gap(server, worker):
         server.publish(channel.address, 5)
         await holder.until(lambda: len(channel.resumed) == 2, "the reconnection")
         assert await flush(server, holder, channel) == [5]
-    assert channel.resumed == [False, False]
+    assert channel.kept == [False, False]
 
 
 async def test_a_retained_message_is_stored_once_across_moves_and_edits(server, worker):
@@ -129,7 +246,7 @@ async def test_removing_for_good_ends_the_session(server, worker):
         channel = await holder.connect(server.new_topic())
         holder.remove(channel, for_good=True)
         again = await holder.connect(channel.address)
-    assert again.resumed == [False]
+    assert again.kept == [False]
 
 
 async def test_sites_and_probes_do_not_take_each_others_messages(server, worker):
@@ -138,7 +255,7 @@ async def test_sites_and_probes_do_not_take_each_others_messages(server, worker)
         channels = [await holder.connect(topic) for holder in (ours, theirs, probe)]
         server.send(topic, "1")
         await ours.until(lambda: all(channel.values for channel in channels), "all three")
-    assert [(channel.values, channel.resumed) for channel in channels] == 3 * [([1], [False])]
+    assert [(channel.values, channel.kept) for channel in channels] == 3 * [([1], [False])]
 
 
 async def test_a_holder_that_is_cut_off_takes_nothing_from_its_successor(server, worker):
@@ -197,14 +314,16 @@ async def test_a_move_is_declared_if_the_publisher_uses_qos_0(server, worker):
     assert len(second.lags) == 1
 
 
-async def test_with_qos_0_nothing_is_resumed(server, worker):
-    async with worker(qos=0) as old, worker(qos=0) as new:
+async def test_with_qos_0_nothing_is_resumed_and_the_retained_message_is_fetched(server, worker):
+    async with worker(qos=0) as old, worker(qos=0, trustBroker=True) as new:
         first = await old.connect(server.new_channel(5))
         await old.until(lambda: first.values, "the retained message")
         await leave(old, first)
+        server.send(first.address, "6", qos=0, retain=True)
+        await asyncio.to_thread(server.send, server.new_topic(), "has it arrived?")
         second = await new.connect(first.address)
-        assert await flush(server, new, second) == []
-    assert second.resumed == [False]
+        assert await flush(server, new, second) == [6]
+    assert (second.resumed, second.kept) == ([False], [False])
 
 
 async def test_a_wildcard_makes_a_bounded_number_of_channels(server, worker):
@@ -219,6 +338,7 @@ async def test_a_wildcard_makes_a_bounded_number_of_channels(server, worker):
     assert [channel.values for channel in children] == [[0, 4], [1], [2]]
     assert all(len(channel.address) <= 400 and channel.address == channel.address.strip() for channel in children)
     assert (wildcard.values, wildcard.updates[0].flags) == ([{"topic": topics[3], "payload": "3"}], Flag.UNPARSED)
+    assert wildcard.crowded and "maxTopics" in wildcard.remarks[Topic.DELIVERY]
 
 
 async def test_a_payload_that_does_not_parse_is_kept_and_stalls_nothing(server, worker):

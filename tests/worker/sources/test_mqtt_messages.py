@@ -2,6 +2,7 @@
 
 import json
 import math
+from datetime import datetime
 
 import numpy as np
 import pytest
@@ -9,14 +10,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from pydantic import TypeAdapter
 
+from gapless_common.alarms import AlarmStatus
 from gapless_common.resources.source import MqttOptions, SourceSpec
 from gapless_common.resources.subscription import ChannelName
 from gapless_common.samples import Flag
 from gapless_common.values import encode_value
-from gapless_worker.source import SourceContext
+from gapless_worker.source import SourceContext, Update
 from gapless_worker.sources.mqtt.broker import Broker
 from gapless_worker.sources.mqtt.numbering import Numbering
 from gapless_worker.sources.mqtt.payload import PayloadReader
+from gapless_worker.sources.mqtt.stamps import ZoneCheck
 from gapless_worker.sources.mqtt.topics import channel_name
 from gapless_worker.sources.recorder import Recorder
 
@@ -34,9 +37,27 @@ def read(payload, **options):
         ("auto", b"\xef\xbb\xbf21.5\r\n", 21.5),
         ("auto", b"9007199254740993", 2**53 + 1),
         ("auto", b"true", True),
-        ("auto", b"007", "007"),
+        ("auto", b"007", 7.0),
+        ("auto", b"nan", math.nan),
+        ("auto", b"-INF\n", -math.inf),
+        ("auto", b"+.5", 0.5),
+        ("auto", b"0x1F", 31.0),
+        ("auto", b"21,5", 21.5),
+        ("auto", b"0,125", 0.125),
+        ("auto", "\N{MINUS SIGN}4".encode(), -4.0),
+        ("auto", b'"317.4"', 317.4),
+        ("auto", b"0.1000000000000000055511", 0.1),
+        ("auto", b"192.168.100.200", "192.168.100.200"),
+        ("auto", b"21.5 C", "21.5 C"),
+        ("auto", b"open\x00", "open\x00"),
+        ("auto", b'{"a": 1}\x00', {"a": 1}),
+        ("json", b'"007"', "007"),
+        ("number", b"1,234.5", 1234.5),
+        ("number", b"1.234,5", 1234.5),
+        ("number", b"1 234 567", 1234567.0),
+        ("number", b'["1.5", 2]', np.array([1.5, 2])),
         ("auto", b"", ""),
-        ("auto", b"1\x00", "1\x00"),
+        ("auto", b"21.5\x00", 21.5),
         ("auto", b"\xff\x00\x01", b"\xff\x00\x01"),
         ("auto", b"[1, 2.5]", np.array([1, 2.5])),
         ("auto", b'[1, "a"]', [1, "a"]),
@@ -59,7 +80,20 @@ def test_reads_a_payload(format_, payload, value):
 @pytest.mark.parametrize(
     ("options", "payload"),
     [
-        ({"format": "number"}, "21,5"),
+        ({"format": "number"}, "1,200"),
+        ({"format": "number"}, "true"),
+        ({"format": "number", "valuePath": "a"}, '{"a": "open"}'),
+        ({}, "1,200"),
+        ({}, "1,234.5"),
+        ({}, "18446744073709551616"),
+        ({}, "9" * 5000),
+        ({}, "1e999"),
+        ({}, "1e-999"),
+        ({}, "3.14159265358979323846"),
+        ({}, '{"a": [123456789012345678901234567890]}'),
+        ({}, "[" * 100 + "]" * 100),
+        ({"valuePath": "a"}, '{"a": "1,200"}'),
+        ({"valuePath": "a"}, '{"a": -9223372036854775809}'),
         ({"format": "number"}, "1_000"),
         ({"format": "number"}, ""),
         ({"format": "number"}, "9" * 30),
@@ -70,11 +104,32 @@ def test_reads_a_payload(format_, payload, value):
         ({"valuePath": "a.b"}, '{"a": "text"}'),
         ({"valuePath": "a[2]"}, '{"a": [1]}'),
     ],
-    ids=range(10),
+    ids=lambda given: str(given)[:30],
 )
 def test_keeps_and_flags_what_it_cannot_read(options, payload):
     update = read(payload.encode(), **options)
     assert (update.value, update.flags) == (payload, Flag.UNPARSED)
+
+
+@pytest.mark.parametrize("format_", ["auto", "number"])
+def test_a_number_in_a_json_string_is_a_number(format_):
+    assert read(b'{"value": "317.4"}', valuePath="value", format=format_) == (317.4, None, *Update(0, 0)[2:])
+
+
+@pytest.mark.parametrize(
+    ("payload", "options"), [(b"null", {}), (b"null\0", {"format": "number"}), (b'{"v": null}', {"valuePath": "v"})]
+)
+def test_null_is_an_invalid_nan(payload, options):
+    update = read(payload, **options)
+    assert math.isnan(update.value)
+    assert (update.severity, update.status, update.flags) == (3, AlarmStatus.UDF, 0)
+
+
+@given(st.floats(allow_nan=False), st.sampled_from(["{!r}", "{:+.17g}", "{:.25e}", " {:.17E}\r\n\0", '"{!r}"']))
+def test_a_double_comes_back_however_it_is_printed(number, spelling):
+    update = read(spelling.format(number).encode())
+    assert not update.flags
+    assert float(update.value) == number
 
 
 @pytest.mark.parametrize("path", ["a[1].b/c", "$.a[1].b/c", "a.1.b/c", "/a/1/b~1c"])
@@ -99,6 +154,8 @@ def test_refuses_a_malformed_path():
         ("2026-03-01 00:00:00", "auto", MARCH),
         ("9999-01-01T00:00:00Z", "auto", 253370764800 * 10**9),
         ("yesterday", "auto", 0),
+        ("2026-03-01", "auto", 0),
+        ("2026-03-01T25:00:00", "auto", 0),
         (None, "auto", 0),
         (True, "auto", 0),
     ],
@@ -106,6 +163,54 @@ def test_refuses_a_malformed_path():
 def test_reads_a_time(written, unit, time_ns):
     update = read(json.dumps({"v": 1, "t": written}).encode(), valuePath="v", timePath="t", timeUnit=unit)
     assert (update.value, update.time_ns) == (1, time_ns)
+
+
+def test_a_time_keeps_digits_that_a_double_would_lose():
+    update = read(b'{"v": 1, "t": 1772323200.123456789}', valuePath="v", timePath="t")
+    assert (update.value, update.time_ns, update.flags) == (1, MARCH + 123456789, 0)
+
+
+def utc(text):
+    return int(datetime.fromisoformat(f"{text}Z").timestamp()) * 10**9
+
+
+@pytest.mark.parametrize(
+    ("zone", "written", "near", "meant"),
+    [
+        ("-07:00", "2026-03-01T00:00", "2026-03-01T00:00", "2026-03-01T07:00"),
+        ("UTC+5:30", "2026-03-01T05:30", "2026-03-01T00:00", "2026-03-01T00:00"),
+        ("-07:00", "2026-03-01T00:00+01:00", "2026-03-01T00:00", "2026-02-28T23:00"),
+        ("Europe/Berlin", "2026-07-01T12:00", "2026-03-01T00:00", "2026-07-01T10:00"),
+        ("Europe/Berlin", "2026-10-25T02:30", "2026-10-25T00:31", "2026-10-25T00:30"),
+        ("Europe/Berlin", "2026-10-25T02:30", "2026-10-25T01:31", "2026-10-25T01:30"),
+        ("Europe/Berlin", "2026-03-29T02:30", "2026-03-29T01:00", "1970-01-01T00:00"),
+    ],
+)
+def test_reads_a_local_time(zone, written, near, meant):
+    reader = PayloadReader(MqttOptions.model_validate({"timePath": "t", "timeZone": zone}))
+    assert reader.read(json.dumps({"t": written}).encode(), utc(near)).time_ns == utc(meant)
+
+
+@pytest.mark.parametrize("zone", ["Mars/Olympus", "../etc", "+25:00", "", "Europe"])
+def test_refuses_an_unknown_zone(zone):
+    with pytest.raises(ValueError, match="timeZone"):
+        read(b"", timeZone=zone)
+
+
+def _off(messages, waited):
+    """Each message is the second of its arrival and its age."""
+    check = ZoneCheck()
+    return [check.is_off(MARCH + (at - age) * 10**9, MARCH + at * 10**9, waited=waited) for at, age in messages]
+
+
+def test_a_backlog_that_passes_through_whole_hours_is_no_zone():
+    backlog = [(n // 1000, 7300 - n) for n in range(7300)]
+    assert not any(_off(backlog, waited=True)) and not any(_off(backlog, waited=False))
+
+
+def test_times_that_stay_off_are_a_zone_even_while_a_backlog_is_possible():
+    assert _off([(at, 3600) for at in range(8)], waited=True) == 5 * [False] + 3 * [True]
+    assert _off([(0, -19800), (1, 600), (2, 0)], waited=True) == [True, False, False]
 
 
 documents = st.recursive(

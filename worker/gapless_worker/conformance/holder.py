@@ -55,6 +55,10 @@ class Holder:
     def quiesce(self, channel: Recording) -> None:
         self.source.quiesce([self._handle(channel)])
 
+    def hand_over(self, channel: Recording) -> bool:
+        """Whether it stays connected until the next holder has come."""
+        return bool(self.source.hand_over([self._handle(channel)], None))
+
     def has_caught_up(self, channel: Recording) -> bool:
         return self.source.has_caught_up(self._handle(channel))
 

@@ -64,7 +64,6 @@ class SourceConformance(Rules):
             await _count(server, new, second, 7, 9)
         if old.source.resumable:
             assert first.values + second.values == list(range(10))
-            assert second.resumed == [True]
         else:
             assert (first.values, second.values) == (list(range(7)), list(range(3, 10)))
             assert second.updates[0].flags & Flag.INITIAL
@@ -162,6 +161,15 @@ async def _take_turns(server: Server, old: Holder, first: Recording, new: Holder
     old.quiesce(first)
     await asyncio.to_thread(server.publish, first.address, 5.0)
     await old.stored()
-    old.remove(first)
+    if not (stays := old.hand_over(first)):
+        old.remove(first)
     await asyncio.to_thread(server.publish, first.address, 6.0)
-    return await new.connect(first.address)
+    second = await new.connect(first.address)
+    # One of the two must vouch for the time between them.
+    if stays:
+        await old.until(lambda: old.has_caught_up(first), "the old holder to see its successor")
+        assert first.connected
+        old.remove(first)
+    else:
+        assert second.resumed == [True]
+    return second

@@ -29,6 +29,9 @@ class Recording:
     connected: bool = False
     # For each time that it connected: whether the server had kept what was sent meanwhile.
     resumed: list[bool] = field(default_factory=list)
+    # Likewise: whether it still had the session, with or without evidence that nothing is missing.
+    kept: list[bool] = field(default_factory=list)
+    crowded: bool = False
     # Why it is not connected, once the source has said so.
     reason: str = ""
     # When it was last known to be connected, if the source noticed the failure late.
@@ -81,10 +84,11 @@ class Recorder:
             for callback in waiting:
                 callback()
 
-    def connected(self, handles: Sequence[int], *, resumed: bool = False) -> None:
+    def connected(self, handles: Sequence[int], *, resumed: bool = False, kept: bool = False) -> None:
         for channel in self._with_children(handles):
             channel.connected, channel.reason, channel.heard_ns = True, "", time.time_ns()
             channel.resumed.append(resumed)
+            channel.kept.append(kept)
 
     def disconnected(self, handles: Sequence[int], reason: str, since_ns: int | None = None) -> None:
         if not reason:
@@ -138,6 +142,9 @@ class Recorder:
             child = self._children[handle, address] = next(self._handles)
             self.channels[child] = Recording(address, handle, self._channel(handle).connected)
         return self._children[handle, address]
+
+    def crowded(self, handle: int) -> None:
+        self._channel(handle).crowded = True
 
     def when_stored(self, callback: Callable[[], None]) -> None:
         self._waiting.append(callback)

@@ -5,15 +5,18 @@ import json
 import secrets
 import ssl
 
-from gapless_common.resources.source import MqttOptions
+from gapless_common.resources.source import MqttOptions, SourceSpec
 from gapless_worker.source import SourceContext
 from gapless_worker.sources.endpoint import parse_endpoint
 from gapless_worker.sources.secret import Secret
 
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
 
 class Broker:
     def __init__(self, context: SourceContext) -> None:
-        self.endpoint = parse_endpoint(context.spec.endpoint, {"mqtt": 1883, "mqtts": 8883})
+        self.endpoint = parse_endpoint(context.spec.endpoint, _PORTS)
+        self._sessions = _sessions_of(context.spec)
         self.options = context.spec.mqtt or MqttOptions()
         # Without a site this is a probe, which must not take over a worker's session.
         self.persistent = bool(context.site)
@@ -28,6 +31,9 @@ class Broker:
         """
         digest = hashlib.blake2b(json.dumps([*self._owner, topic_filter]).encode(), digest_size=8)
         return self.options.client_id_prefix + digest.hexdigest()
+
+    def shares_sessions_with(self, other: SourceSpec) -> bool:
+        return _sessions_of(other) == self._sessions
 
     def credentials(self) -> tuple[str | None, str | None]:
         username, password = self._secret.text("username"), self._secret.text("password")
@@ -58,3 +64,7 @@ class Broker:
             except ssl.SSLError:
                 raise ValueError("tls.crt and tls.key in the Secret are not a PEM pair without a passphrase") from None
         return context
+
+
+def _sessions_of(spec: SourceSpec) -> tuple[str, ...]:
+    return spec.protocol, spec.endpoint, spec.prefix, (spec.mqtt or MqttOptions()).client_id_prefix

@@ -23,6 +23,8 @@ REPLY_SECONDS = 10
 # Acknowledgements wait for the archive, so the window must hold a second's worth of messages or more.
 RECEIVE_MAXIMUM = 65535
 
+_PINGREQ = b"\xc0\x00"
+
 Message = MQTTMessage
 
 # Those that hold a socket, across sources.
@@ -54,6 +56,11 @@ class _Buffers:
 
 class _BufferedClient(Client):
     buffers: _Buffers
+    on_pong: Callable[[], None]
+
+    def _handle_pingresp(self) -> Any:
+        self.on_pong()
+        return super()._handle_pingresp()
 
     def _create_socket(self) -> Any:
         return self.buffers
@@ -68,6 +75,11 @@ class Connection(asyncio.Protocol):
         self.on_message: Callable[[Message], None] = lambda message: None
         self.session_present = False
         self.heard_ns: int | None = None
+        # False if a v5 broker has said that the session ends with the connection.
+        self.session_lasts = persistent
+        # How the broker ended it: by a reason code that says so, by closing it with no reason, or by resetting it.
+        self.taken_over = self.hung_up = self.reset = False
+        self._pongs = 0
         self._broker = broker
         self._persistent = persistent
         self._v5 = broker.options.version == "v5"
@@ -85,7 +97,7 @@ class Connection(asyncio.Protocol):
             reconnect_on_failure=False,
             manual_ack=True,
         )
-        client.buffers = self._buffers
+        client.buffers, client.on_pong = self._buffers, self._on_pong
         client.on_connect = self._on_connect
         client.on_disconnect = self._on_disconnect
         client.on_subscribe = lambda _client, _data, _mid, codes, _properties: self._replied(codes[0])
@@ -119,14 +131,19 @@ class Connection(asyncio.Protocol):
             self._client.connect(host, port, KEEPALIVE_SECONDS)
         await self._await_reply("connection")
 
-    async def subscribe(self, topic_filter: str, qos: int) -> int:
-        """Returns the QoS that the broker granted."""
-        if self._v5:
+    async def subscribe(self, topic_filter: str, qos: int, *, repeat_retained: bool = True) -> int:
+        """Returns the QoS that the broker granted. Only v5 can leave out the retained messages of a subscription."""
+        if not repeat_retained:
             retained = SubscribeOptions.RETAIN_SEND_IF_NEW_SUB
             self._client.subscribe(topic_filter, options=SubscribeOptions(qos, retainHandling=retained))
         else:
             self._client.subscribe(topic_filter, qos)
         return await self._await_reply("subscription")
+
+    async def ping(self) -> None:
+        goal = self._pongs + 1
+        self._buffers.outgoing += _PINGREQ
+        await self._await(lambda: self._pongs >= goal, "ping")
 
     async def keep_alive(self) -> None:
         """Wait for up to a second."""
@@ -167,6 +184,8 @@ class Connection(asyncio.Protocol):
         self._transport = cast(asyncio.Transport, transport)
 
     def connection_lost(self, error: Exception | None) -> None:
+        if not self._failure:
+            self.hung_up, self.reset = error is None, isinstance(error, ConnectionResetError | BrokenPipeError)
         self._fail(f"the connection broke: {error}" if error else "the broker closed the connection")
         self._closed.set()
 
@@ -179,17 +198,21 @@ class Connection(asyncio.Protocol):
 
     async def _await_reply(self, what: str) -> int:
         self._reply = None
+        await self._await(lambda: self._reply is not None, what)
+        reply = cast(ReasonCode, self._reply)
+        if reply.is_failure:
+            raise ConnectionError(f"the {what} was refused: {reply}")
+        return int(reply.value)
+
+    async def _await(self, answered: Callable[[], bool], what: str) -> None:
         self._flush()
         with suppress(TimeoutError):
             async with asyncio.timeout(REPLY_SECONDS):
-                while self._reply is None and not self._failure:
+                while not answered() and not self._failure:
                     self._changed.clear()
                     await self._changed.wait()
-        if self._reply is None:
+        if not answered():
             raise ConnectionError(self._failure or f"no answer to the {what}")
-        if self._reply.is_failure:
-            raise ConnectionError(f"the {what} was refused: {self._reply}")
-        return int(self._reply.value)
 
     def _flush(self) -> None:
         self._client.loop_write()
@@ -205,13 +228,19 @@ class Connection(asyncio.Protocol):
         self._failure = self._failure or reason
         self._changed.set()
 
-    def _on_connect(self, _client: Client, _data: None, flags: ConnectFlags, code: ReasonCode, _: object) -> None:
+    def _on_pong(self) -> None:
+        self._pongs += 1
+        self._changed.set()
+
+    def _on_connect(self, _client: Client, _data: None, flags: ConnectFlags, code: ReasonCode, granted: object) -> None:
+        self.session_lasts &= getattr(granted, "SessionExpiryInterval", None) != 0
         self.session_present = flags.session_present
         if not code.is_failure:
             self.on_session(flags.session_present)
         self._replied(code)
 
     def _on_disconnect(self, _client: Client, _data: None, flags: DisconnectFlags, code: ReasonCode, _: object) -> None:
+        self.taken_over = code == "Session taken over"
         if flags.is_disconnect_packet_from_server or code == "Keep alive timeout":
             self._fail(f"the connection ended: {code}")
         else:

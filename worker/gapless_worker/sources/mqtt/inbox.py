@@ -1,17 +1,26 @@
 """Passes the messages of one topic filter to the sink, each once, and says what is missing between them."""
 
 import time
+import zlib
+from collections import defaultdict
 
+from gapless_common.receipts import NEW_SECONDS, make_receipt
+from gapless_common.remarks import Topic
 from gapless_common.resources.source import MqttOptions
 from gapless_common.samples import Flag
 from gapless_worker.source import Sink, Update
 from gapless_worker.sources.mqtt.connection import Message
 from gapless_worker.sources.mqtt.numbering import Numbering
 from gapless_worker.sources.mqtt.payload import PayloadReader, as_it_came
+from gapless_worker.sources.mqtt.stamps import ZoneCheck
 from gapless_worker.sources.mqtt.topics import channel_name, is_wildcard
 
 # A message that arrives this soon after resuming may have waited in the broker.
 _BACKLOG_NS = 60 * 10**9
+# A broker that has a backlog sends at least this many messages without waiting, and is never silent for this long.
+_LEAST_WINDOW = 10
+_IDLE_SECONDS = 2
+_CROWDED = "It matches more topics than source.mqtt.maxTopics. Messages of the others are stored under its own name."
 
 
 class Inbox:
@@ -22,17 +31,27 @@ class Inbox:
         self._reader = reader
         self._sink = sink
         self._children: dict[str, int] = {}
+        self._crowded = False
         # The hash of each channel's latest message, and of each delivered message that the broker may send again.
         self._latest: dict[int, int] = {}
         self._unacknowledged: dict[int, int] = {}
         self._numbering = Numbering()
         self._previous_ns = 0
         self._connected = False
-        self._saw_qos_0 = False
-        # When the channel resumed, as long as we trust that the broker kept everything until then.
+        self.saw_qos_0 = False
+        self._stream = zlib.crc32(topic_filter.encode())
+        self._new_until = 0.0
+        self._zone_checks: defaultdict[int, ZoneCheck] = defaultdict(ZoneCheck)
+        # Of the present connection.
+        self._saw_loss = self._draining = False
+        self._taken, self._taken_at = 0, 0.0
+        # When the channel resumed, as long as nothing shows that the broker dropped a message until then.
         self._resumed_ns: int | None = None
 
     def begin(self, *, session_present: bool) -> None:
+        self._saw_loss, self._draining = False, session_present
+        self._taken, self._taken_at = 0, time.monotonic()
+        self._new_until = self._new_until or time.monotonic() + NEW_SECONDS
         if session_present:
             self._numbering.reconnected()
         else:
@@ -42,9 +61,12 @@ class Inbox:
     def connect(self, *, kept: bool) -> None:
         if not self._connected:
             self._connected = True
-            resumed = kept and not self._saw_qos_0
-            self._sink.connected([self._handle], resumed=resumed)
-            self._resumed_ns = time.time_ns() if resumed else None
+            kept = kept and not self.saw_qos_0
+            self._sink.connected([self._handle], resumed=kept and self._options.trust_broker, kept=kept)
+            self._resumed_ns = time.time_ns() if kept else None
+
+    def subscribed(self) -> None:
+        self._draining &= self._taken >= _LEAST_WINDOW
 
     def disconnect(self, reason: str, since_ns: int | None) -> None:
         self._sink.disconnected([self._handle], reason, since_ns if self._connected else None)
@@ -61,39 +83,61 @@ class Inbox:
         for packet_id in packet_ids:
             self._unacknowledged.pop(packet_id, None)
 
-    def take(self, message: Message, *, known: bool = False) -> None:
-        """`known`: an earlier holder has stored it."""
+    def take(self, message: Message, *, repeated: bool = False) -> bool:
+        """`repeated`: a retained message, sent since the subscription was made again. False if it is known."""
         now = time.time_ns()
         if message.qos == 0 and not message.retain:
             self._note_qos_0()
         if message.qos and self._numbering.skips(message.mid, time.monotonic()):
+            self._saw_loss = True
             self._sink.lagged([self._handle], self._loss_began(now), now)
-        if known:
-            return
+        # At QoS 1 it has come through the session's queue before, unless that has dropped messages.
+        if repeated and message.qos and not self._saw_loss:
+            return False
+        waited = self._may_have_waited(message)
         topic, payload = _topic(message), bytes(message.payload)
         digest = hash((topic, payload))
         if message.qos:
             if message.dup and self._unacknowledged.get(message.mid) == digest:
-                return
+                return True
             self._unacknowledged[message.mid] = digest
         handle = self._channel(topic)
         if message.retain and self._latest.get(handle) == digest:
-            return
+            return True
         self._latest[handle] = digest
-        update = self._reader.read(payload)
-        flags, value = update.flags, update.value
+        update = self._reader.read(payload, self._previous_ns if waited and self._previous_ns else now)
         if self._wildcard and handle == self._handle:
-            flags, value = Flag.UNPARSED, {"topic": topic, "payload": as_it_came(payload)}
+            update = Update({"topic": topic, "payload": as_it_came(payload)}, update.time_ns, flags=Flag.UNPARSED)
+        flags, time_ns, receipt = update.flags, update.time_ns, 0
         if message.retain:
             flags |= Flag.INITIAL
         if message.dup:
             flags |= Flag.REDELIVERED
         # A message with its own time needs no receipt to be recognised.
-        needs_receipt = update.time_ns is None and (message.dup or self._numbering.distinct)
-        receipt = message.mid if needs_receipt else 0
-        self._sink.deliver_one(handle, Update(value, update.time_ns, flags=flags, receipt=receipt))
-        plausible = update.time_ns and 0 < now - update.time_ns < self._options.session_expiry * 1e9
-        self._previous_ns = update.time_ns if update.time_ns and plausible else time.time_ns()
+        if time_ns is None:
+            number = message.mid if message.qos and (message.dup or self._numbering.distinct) else 0
+            receipt = make_receipt(self._stream, number, new=time.monotonic() < self._new_until)
+        elif time_ns and self._is_in_another_zone(handle, time_ns, now, waited):
+            flags, time_ns = flags | Flag.RETIMED, None
+        self._sink.deliver_one(handle, update._replace(flags=flags, receipt=receipt))
+        plausible = time_ns and 0 < now - time_ns < self._options.session_expiry * 1e9
+        self._previous_ns = time_ns if time_ns and plausible else time.time_ns()
+        return True
+
+    def _may_have_waited(self, message: Message) -> bool:
+        """One that comes again was in flight to the last holder, which in a move was a moment ago."""
+        now, before = time.monotonic(), self._taken_at
+        self._taken, self._taken_at = self._taken + 1, now
+        if now - before > _IDLE_SECONDS and not self._unacknowledged:
+            self._draining = False
+        return message.retain or (self._draining and not message.dup)
+
+    def _is_in_another_zone(self, handle: int, time_ns: int, now: int, waited: bool) -> bool:
+        check = self._zone_checks[handle]
+        hours, is_off = check.hours, check.is_off(time_ns, now, waited=waited)
+        if check.hours != hours:
+            self._sink.remark([handle], Topic.CLOCK, check.remark)
+        return is_off
 
     def _loss_began(self, now: int) -> int:
         """A full queue drops what comes after the backlog, and so was sent before the backlog arrived."""
@@ -104,15 +148,20 @@ class Inbox:
 
     def _note_qos_0(self) -> None:
         """A broker keeps no such message while nobody is connected, so the time before resuming was not covered."""
-        self._saw_qos_0 = True
+        self.saw_qos_0 = True
         if self._resumed_ns is not None:
             since = max(self._resumed_ns - int(self._options.session_expiry * 1e9), 0)
             self._sink.lagged([self._handle], since, self._resumed_ns)
             self._resumed_ns = None
 
     def _channel(self, topic: str) -> int:
-        if self._wildcard and topic not in self._children and len(self._children) < self._options.max_topics:
-            self._children[topic] = self._sink.child(self._handle, channel_name(topic))
+        if self._wildcard and topic not in self._children:
+            if len(self._children) < self._options.max_topics:
+                self._children[topic] = self._sink.child(self._handle, channel_name(topic))
+            elif not self._crowded:
+                self._crowded = True
+                self._sink.crowded(self._handle)
+                self._sink.remark([self._handle], Topic.DELIVERY, _CROWDED)
         return self._children.get(topic, self._handle)
 
 

@@ -3,17 +3,21 @@
 import asyncio
 import logging
 import random
+import time
 from typing import NamedTuple
 
 from gapless_worker.sources.mqtt.broker import Broker
 from gapless_worker.sources.mqtt.connection import Connection, Message
 from gapless_worker.sources.mqtt.inbox import Inbox
+from gapless_worker.sources.mqtt.witness import Witness
 
 logger = logging.getLogger(__name__)
 
 FIRST_RETRY_SECONDS = 0.25
 LAST_RETRY_SECONDS = 2.5
 STABLE_SECONDS = 5
+# The next holder has the session from its CONNECT, and covers it only once it has the answer to its SUBSCRIBE.
+OVERLAP_SECONDS = 1.5
 
 # By client ID, across sources. A session that is leaving would otherwise throw its successor off the broker.
 _leaving: dict[str, asyncio.Task[None]] = {}
@@ -37,18 +41,28 @@ class Session:
         self._open_receipts: Receipts | None = None
         self._client_id = broker.client_id(topic_filter)
         self._connection: Connection | None = None
-        self._quiet = False
+        # When it stopped taking messages, which then wait for the next holder.
+        self._quiet_ns: int | None = None
+        self._witness: Witness | None = None
+        self.succeeded = False
         self._left = False
         self._retry = FIRST_RETRY_SECONDS
         self._granted = broker.options.qos
         # Of the present connection.
         self._in_flight = 0
-        self._proven = False
-        self._resubscribed = False
+        self._resubscribed = self._last_was_retained = self._retained_may_follow = False
         self._task = asyncio.create_task(self._run(_leaving.get(self._client_id)))
 
     def quiesce(self) -> None:
-        self._quiet = True
+        self._quiet_ns = self._quiet_ns or time.time_ns()
+
+    @property
+    def can_hand_over(self) -> bool:
+        return bool(self._connection and self._connection.is_open and self._connection.session_lasts)
+
+    def hand_over(self, witness: Witness) -> None:
+        """Stay connected, so that the session is at no time without a holder."""
+        self._witness = witness
 
     def seal(self) -> None:
         self._open_receipts = None
@@ -95,32 +109,64 @@ class Session:
     async def _run(self, predecessor: asyncio.Task[None] | None) -> None:
         if predecessor:
             await asyncio.wait([predecessor])
-        while not self._quiet:
+        while not self._quiet_ns:
             connection = self._connection = Connection(
                 self._broker, self._client_id, persistent=self._broker.persistent
             )
             try:
                 await self._attend(connection)
             except (OSError, ValueError) as error:
-                self._inbox.disconnect(f"the broker {self._broker.endpoint}: {error}", connection.heard_ns)
+                if await self._see_off(connection):
+                    self.succeeded = True
+                else:
+                    since_ns = min(filter(None, [connection.heard_ns, self._quiet_ns]), default=None)
+                    self._inbox.disconnect(f"the broker {self._broker.endpoint}: {error}", since_ns)
             await connection.close()
             await asyncio.sleep(self._retry * random.uniform(0.8, 1.2))
             self._retry = min(2 * self._retry, LAST_RETRY_SECONDS)
 
+    async def _see_off(self, connection: Connection) -> bool:
+        """Whether the connection has ended because the next holder took the session. Then wait for it to settle in."""
+        # A reset discards what had not been read, and nothing repeats a message of QoS 0.
+        unexplained = connection.hung_up or (connection.reset and self._granted > 0 and not self._inbox.saw_qos_0)
+        if self._witness is None or not (connection.taken_over or unexplained):
+            return False
+        if not connection.taken_over and not await self._witness.answers():
+            return False
+        await asyncio.sleep(OVERLAP_SECONDS)
+        return True
+
+    async def _subscribe(self, connection: Connection) -> None:
+        """A session may exist without its subscription, and a retained message may have changed without being queued.
+
+        So it is always made again. The retained messages that this repeats must not be mixed up with those of the
+        first subscription, which the last holder may have left unacknowledged or which the broker sends only now.
+        """
+        qos, v5 = self._broker.options.qos, self._broker.options.version == "v5"
+        if connection.session_present:
+            if v5:
+                self._granted = await connection.subscribe(self._filter, qos, repeat_retained=False)
+                self._connect(connection)
+            else:
+                await connection.ping()
+            while self._retained_may_follow:
+                self._retained_may_follow = self._last_was_retained and self._in_flight > 0
+                await connection.keep_alive()
+            self._resubscribed = True
+        self._granted = await connection.subscribe(self._filter, qos)
+        self._connect(connection)
+        self._inbox.subscribed()
+
+    def _connect(self, connection: Connection) -> None:
+        self._inbox.connect(kept=connection.session_present and self._granted > 0)
+
     async def _attend(self, connection: Connection) -> None:
-        self._in_flight, self._proven, self._resubscribed, self._open_receipts = 0, False, False, None
+        self._in_flight, self._open_receipts = 0, None
+        self._resubscribed = self._last_was_retained = self._retained_may_follow = False
         connection.on_session = lambda present: self._inbox.begin(session_present=present)
         connection.on_message = lambda message: self._receive(connection, message)
         await connection.open()
-        # A session may exist without its subscription. But 3.1.1 answers a second one with every retained message
-        # again, so first see whether a message proves it needless.
-        repeats_retained = connection.session_present and self._broker.options.version != "v5"
-        if repeats_retained:
-            await connection.keep_alive()
-        if not (repeats_retained and self._proven):
-            self._resubscribed = repeats_retained
-            self._granted = await connection.subscribe(self._filter, self._broker.options.qos)
-        self._inbox.connect(kept=connection.session_present and self._granted > 0)
+        await self._subscribe(connection)
         # Two holders that throw each other off do not last this long, and so back off.
         for _ in range(STABLE_SECONDS):
             await connection.keep_alive()
@@ -130,16 +176,16 @@ class Session:
 
     def _receive(self, connection: Connection, message: Message) -> None:
         # What is not acknowledged goes to the next holder, but at QoS 0 nothing does.
-        if self._left or (self._quiet and message.qos):
+        if self._left or (self._quiet_ns and message.qos):
             return
-        self._proven = self._proven or message.qos >= self._broker.options.qos
-        self._inbox.connect(kept=connection.session_present and self._granted > 0)
-        known = self._resubscribed and message.retain and not message.dup
-        self._inbox.take(message, known=known)
+        self._connect(connection)
+        taken = self._inbox.take(message, repeated=self._resubscribed and message.retain and not message.dup)
         if not message.qos:
             return
+        self._last_was_retained = message.retain
+        self._retained_may_follow |= message.retain
         # Acknowledgements must keep the order of their messages.
-        if known and not self._in_flight:
+        if not taken and not self._in_flight:
             connection.acknowledge([message.mid])
             return
         if self._open_receipts is None:

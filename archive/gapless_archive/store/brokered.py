@@ -1,0 +1,59 @@
+"""What a broker's sessions and wildcards add to a channel's own spans. No I/O."""
+
+from __future__ import annotations
+
+from bisect import bisect_left
+from collections.abc import Sequence
+from itertools import accumulate
+from typing import TYPE_CHECKING
+
+from gapless_common.batch import Cause
+
+if TYPE_CHECKING:
+    from gapless_archive.store.gaps import Span
+
+# After these a session goes on gathering messages. After any other it is gone, or Gapless itself has dropped some.
+_LEAVES_A_SESSION = {"", Cause.MOVED, Cause.STOPPED, Cause.SUSPENDED, Cause.DISCONNECTED, Cause.UNVERIFIED}
+
+
+def with_resumptions(spans: Sequence[Span]) -> Sequence[Span]:
+    """A resumed span speaks for the time since the span that ended last, and for no earlier time.
+
+    It covers that time. If it is empty and its cause is UNVERIFIED, it gives that time its cause instead.
+    """
+    if not any(span.resumed for span in spans):
+        return spans
+    # A lag from before a connection shows that the session was not whole.
+    refuted = {
+        (span.session, span.opened) for span in spans if span.cause == Cause.LAGGED and span.reach == span.opened
+    }
+    ordered, result = sorted(spans), []
+    # For each span, the one that reaches furthest of it and those before it.
+    furthest = list(accumulate(ordered, lambda one, later: one if one.reach > later.reach else later))
+    for span in spans:
+        before = bisect_left(ordered, (span.opened,)) if span.resumed else 0
+        last = furthest[before - 1] if before else None
+        if last and (last.reach >= span.opened or last.cause not in _LEAVES_A_SESSION):
+            last = None
+        if span.resumed and span.cause == Cause.UNVERIFIED and span.reach == span.opened:
+            if last and (span.session, span.opened) not in refuted:
+                result.append(span._replace(opened=last.reach, reach=last.reach, id=max(span.id, last.id + 1)))
+        else:
+            result.append(span._replace(opened=last.reach) if last else span)
+    return result
+
+
+def inherited(own: Sequence[Span], wildcards: Sequence[Span]) -> list[Span]:
+    """The spans of its wildcard that count for a match, which a new holder does not know until its next message."""
+    if not own:
+        return []
+    first = min(span.opened for span in own)
+    # By session. Quarantine is the one gap that a match does not share with its wildcard.
+    refused = {s.session: s.reach for s in sorted(own, reverse=True) if s.cause == Cause.QUARANTINED}
+    spans = []
+    for span in wildcards:
+        if span.reach >= (end := refused.get(span.session, span.reach + 1)):
+            span = span._replace(reach=end, cause=Cause.QUARANTINED)
+        if span.reach >= max(span.opened, first):
+            spans.append(span if span.opened >= first else span._replace(opened=first, resumed=False))
+    return spans
