@@ -6,9 +6,9 @@ from datetime import UTC, datetime
 
 import numpy as np
 from asyncua import Server, ua
+from asyncua.common.connection import TransportLimits
 from asyncua.crypto.permission_rules import User, UserRole
 
-from tests.support.opcua_server import NAMESPACE
 from tests.support.remote import serve
 
 
@@ -25,7 +25,7 @@ def variant(value, kind=None):
 
 
 class Plant:
-    async def start(self, endpoint, keys, nodes):
+    async def start(self, endpoint, keys, nodes, namespaces, queue_size, message_bytes):
         self.server = server = Server(user_manager=Users())
         await server.init()
         server.set_endpoint(endpoint)
@@ -34,7 +34,12 @@ class Plant:
             await server.load_private_key(keys / "server.key", format="pem")
         else:
             server.set_security_policy([ua.SecurityPolicyType.NoSecurity])
-        await server.register_namespace(NAMESPACE)
+        if queue_size:
+            server.iserver.max_monitored_item_queue_size = queue_size
+        if message_bytes:
+            server.limits = TransportLimits(8192, 8192, message_bytes // 8192, message_bytes)
+        for uri in namespaces:
+            await server.register_namespace(uri)
         for address, node in nodes.items():
             await self.create(address, *node)
         await server.start()
@@ -49,6 +54,10 @@ class Plant:
 
     async def delete(self, address):
         await self.server.delete_nodes([self.server.get_node(address)])
+
+    async def write_silently(self, address, value):
+        attribute = self.server.iserver.aspace[ua.NodeId.from_string(address)].attributes[ua.AttributeIds.Value]
+        attribute.value = ua.DataValue(variant(value), SourceTimestamp=datetime.now(UTC))
 
     async def write(self, addresses, values, status=0, time="now"):
         node_ids = [ua.NodeId.from_string(address) for address in addresses]

@@ -3,6 +3,7 @@
 import asyncio
 import math
 import shutil
+import time
 from datetime import UTC, datetime
 from uuid import UUID
 
@@ -10,11 +11,8 @@ import numpy as np
 import pytest
 from asyncua import ua
 
-from gapless_common.metadata import Metadata
 from gapless_common.samples import Flag, ValueType
 from gapless_worker.conformance import Holder, SourceConformance
-from gapless_worker.sources.opcua.monitor import Monitor
-from gapless_worker.sources.recorder import Recorder
 from tests.support.certificates import write_certificate
 from tests.support.freezing import (
     check_a_channel_catches_up_only_when_its_server_answers,
@@ -71,7 +69,7 @@ async def test_status_codes_become_severities(server):
     np.testing.assert_equal(channel.values, [1, 2, math.nan, 2])
 
 
-async def test_missing_and_absurd_times_are_passed_on_for_the_worker_to_flag(server):
+async def test_missing_and_absurd_times_are_flagged(server):
     times = {
         datetime(2026, 3, 1, 0, 0, 0, 123456, UTC): 1772323200_123456000,
         None: 0,
@@ -85,6 +83,7 @@ async def test_missing_and_absurd_times_are_passed_on_for_the_worker_to_flag(ser
             server.publish(channel.address, float(value), time=moment)
         await holder.until(lambda: len(times) in channel.values, "each time")
     assert [update.time_ns for update in channel.updates[1:]] == list(times.values())
+    assert [bool(update.flags & Flag.RETIMED) for update in channel.updates[1:]] == [False] + 4 * [True]
 
 
 async def test_reads_units_labels_and_the_protocols_own_types(server):
@@ -123,29 +122,49 @@ async def test_an_overflowing_queue_is_declared_for_its_node_alone(server):
     assert not calm.lags
 
 
-def _publish(monitor, number, *changes):
-    items = [ua.MonitoredItemNotification(key, ua.DataValue(1.0, ua.StatusCode(status))) for key, status in changes]
-    data = [ua.DataChangeNotification(items)] if items else []
-    monitor.on_publish(ua.PublishResult(NotificationMessage=ua.NotificationMessage(number, datetime.now(UTC), data)))
+async def test_text_that_is_not_utf_8_is_latin_1(server):
+    # asyncua sends this surrogate as the byte B0.
+    latin = "\udcb0C"
+    units = ua.EUInformation(DisplayName=ua.LocalizedText(latin))
+    values = [latin, [latin, "µ"], ua.LocalizedText(latin), [ua.LocalizedText(latin)], units]
+    async with Holder(server.spec) as holder:
+        channels = [holder.add(server.new_channel(value, EngineeringUnits=units)) for value in values]
+        await holder.until(lambda: all(channel.updates for channel in channels), "each value")
+    *texts, structure = (channel.values[0] for channel in channels)
+    np.testing.assert_equal(texts, ["°C", np.array(["°C", "µ"]), "°C", np.array(["°C"])])
+    assert structure["DisplayName"] == channels[0].metadata.units == "°C"
 
 
-def test_the_overflow_bit_and_a_missing_message_are_declared():
-    """The test server does neither, so these are messages as the specification describes them."""
-    recorder = Recorder()
-    monitor = Monitor(recorder)
-    (handle,) = recorder.open(["i=1"])
-    item, channel = monitor.begin(handle, ua.NodeId(1)), recorder["i=1"]
-    monitor.created(item, ua.MonitoredItemCreateResult(MonitoredItemId=1, RevisedQueueSize=100), 0)
-    _publish(monitor, 2**32 - 1, (item.key, 0))
-    monitor.release_held(math.inf)
-    _publish(monitor, 1)
-    _publish(monitor, 1, (item.key, 0))
-    assert (len(channel.updates), channel.lags) == (2, [])
-    _publish(monitor, 2, (item.key, 0x480))
-    assert (len(channel.lags), channel.updates[-1].status) == (1, 0)
-    _publish(monitor, 4)
-    assert len(channel.lags) == 2
-    assert channel.metadata == Metadata()
+async def test_no_value_is_an_invalid_nan_even_if_the_server_calls_it_good(server):
+    async with Holder(server.spec) as holder:
+        channel = await holder.connect(server.new_channel(None))
+    assert math.isnan(channel.values[0])
+    assert channel.updates[0].severity == 3
+
+
+async def test_an_audit_reads_a_change_that_was_not_sent(server):
+    async with Holder(server.spec_with(publishingInterval="50ms")) as holder:
+        channel = await holder.connect(server.new_channel(1.0))
+        server.change_silently(channel.address, 2.0)
+        holder.source.audit([0], doubted=False)
+        await holder.until(lambda: channel.audits, "the answer")
+    ((update, deadband, delay),) = channel.audits
+    # This server states its publishing interval as the sampling interval.
+    assert (channel.values, update.value, deadband, delay) == ([1], 2, 0, 0.1)
+
+
+async def test_a_value_that_cannot_be_decoded_is_a_gap_and_the_others_go_on(server):
+    # It claims to be a Range, and is too short for one.
+    broken = ua.ExtensionObject(TypeId=ua.NodeId(ua.ObjectIds.Range_Encoding_DefaultBinary), Body=b"\x01")
+    async with Holder(server.spec) as holder:
+        good, bad = [await holder.connect(server.new_channel(value)) for value in (0.0, ua.Range(1, 2))]
+        before_ns = time.time_ns()
+        server.publish(bad.address, broken)
+        await holder.until(lambda: "cannot be decoded" in bad.reason and good.connected, "the node to be left out")
+        server.publish(good.address, 1.0)
+        await holder.until(lambda: 1 in good.values, "the other")
+    assert not bad.connected
+    assert max(bad.since_ns, good.since_ns) < before_ns
 
 
 async def test_a_node_that_vanishes_and_returns_disturbs_no_other(server):
@@ -199,7 +218,7 @@ async def test_a_wrong_secret_is_explained_and_a_mended_one_takes_effect(server,
 
 
 async def test_a_frozen_server_is_a_gap_from_when_it_last_answered(server, monkeypatch):
-    monkeypatch.setattr("gapless_worker.sources.opcua.source.REPLY_SECONDS", 2)
+    monkeypatch.setattr("gapless_worker.sources.opcua.session.REPLY_SECONDS", 2)
     await check_a_freeze_is_a_gap_from_its_start(server)
 
 

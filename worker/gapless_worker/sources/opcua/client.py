@@ -2,6 +2,7 @@
 
 import asyncio
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from asyncua import Client, ua
@@ -11,17 +12,21 @@ from cryptography.hazmat.primitives import serialization
 
 from gapless_common.resources.source import OpcUaOptions
 from gapless_worker.sources.endpoint import Endpoint
+from gapless_worker.sources.opcua.sizes import Sizes
 from gapless_worker.sources.secret import Secret
 
 REPLY_SECONDS = 10
 # Small servers allow few sessions, so that of a killed worker must not linger.
 SESSION_SECONDS = 30
+_ANSWER_BYTES = 2**28
 
 
-async def new_client(endpoint: Endpoint, options: OpcUaOptions, secret: Secret) -> Any:
+async def new_client(endpoint: Endpoint, options: OpcUaOptions, secret: Secret, sizes: Sizes) -> Any:
     """Not yet connected. Raises ValueError for a Secret that cannot be used."""
     url = f"opc.tcp://{endpoint}{endpoint.path}"
     client = Client(url, REPLY_SECONDS, watchdog_intervall=REPLY_SECONDS)
+    client.send_hello = partial(_greet, client, sizes)
+    client.connection_lost_callback = partial(_hang_up, client)
     client.name = client.description = "Gapless"
     client.application_uri = client.product_uri = "urn:gapless"
     client.session_timeout = SESSION_SECONDS * 1000
@@ -33,6 +38,22 @@ async def new_client(endpoint: Endpoint, options: OpcUaOptions, secret: Secret) 
         await asyncio.to_thread(_secure, client, options, secret)
         await _check_offer(url, client.security_policy, options)
     return client
+
+
+async def _greet(client: Any, sizes: Sizes) -> None:
+    """asyncua drops the server's answer, after taking the limits on what we send for limits on what we receive."""
+    acknowledge = await client.uaclient.send_hello(client.server_url.geturl())
+    sizes.state(acknowledge)
+    limits = client.uaclient.protocol._connection._limits
+    limits.max_send_buffer = acknowledge.ReceiveBufferSize
+    limits.max_recv_buffer = max(acknowledge.SendBufferSize, acknowledge.ReceiveBufferSize)
+    limits.max_message_size, limits.max_chunk_count = max(acknowledge.MaxMessageSize, _ANSWER_BYTES), 0
+
+
+async def _hang_up(client: Any, _: Exception) -> None:
+    """asyncua has given the connection up. Closing it fails the requests that wait, which ends the session."""
+    if protocol := client.uaclient.protocol:
+        protocol.disconnect_socket()
 
 
 async def _check_offer(url: str, policy: Any, options: OpcUaOptions) -> None:
