@@ -74,6 +74,151 @@ spec:
                 in [''ca'', ''pva'', ''mqtt'', ''opcua'', ''tango''])'
               message: eventNumber.userTag needs the protocol pva
               fieldPath: .eventNumber
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["mqtt"] && !(has(self.source)
+                && has(self.source.endpoint) && self.source.endpoint != ''''))'
+              message: mqtt needs an endpoint, such as mqtt://HOST:1883
+              fieldPath: .source.endpoint
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["mqtt"] && has(self.source)
+                && has(self.source.endpoint) && self.source.endpoint != '''' && !self.source.endpoint.matches(r''(?s)^(?:[^@]*)$''))'
+              message: 'the endpoint must not hold credentials: put username and password in a Secret'
+              fieldPath: .source.endpoint
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["mqtt"] && has(self.source)
+                && has(self.source.endpoint) && self.source.endpoint != '''' && !self.source.endpoint.matches(r''(?s)^(?:[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*((?i:mqtts?)://(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
+                :/?#\[\]]*)(:(0*|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#].*)?|(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
+                :/?#\[\]]*)((:(0+|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#][^:]*)?|:))[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*)$''))'
+              message: the endpoint of mqtt is one address of the form mqtt://HOST:PORT or mqtts://HOST:PORT, with
+                a port up to 65535
+              fieldPath: .source.endpoint
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["mqtt"] && has(self.source)
+                && has(self.source.mqtt) && has(self.source.mqtt.valuePath) && self.source.mqtt.valuePath != ''''
+                && !self.source.mqtt.valuePath.matches(r''(?s)^(?:/.*|\$\.|(\$\.)?([^.\[\]]+|\[\d{1,9}\])(\.[^.\[\]]+|\[\d{1,9}\])*)$''))'
+              message: valuePath is not a path; write the like of readings[0].value or /readings/0/value
+              fieldPath: .source.mqtt.valuePath
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["mqtt"] && has(self.source)
+                && has(self.source.mqtt) && has(self.source.mqtt.timePath) && self.source.mqtt.timePath != ''''
+                && !self.source.mqtt.timePath.matches(r''(?s)^(?:/.*|\$\.|(\$\.)?([^.\[\]]+|\[\d{1,9}\])(\.[^.\[\]]+|\[\d{1,9}\])*)$''))'
+              message: timePath is not a path; write the like of readings[0].value or /readings/0/value
+              fieldPath: .source.mqtt.timePath
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["mqtt"] && has(self.source)
+                && has(self.source.mqtt) && has(self.source.mqtt.timeZone) && !(self.source.mqtt.timeZone.matches(r''(?s)^(?:Z|(UTC|GMT)?[-+]([01]?[0-9]|2[0-3])(:?[0-5][0-9])?)$'')
+                || self.source.mqtt.timeZone.matches(r''(?s)^(?:[A-Z][-+\w]*(/[A-Z][-+\w]*)*)$'') && self.source.mqtt.timeZone
+                != ''Local'' && timestamp(0).getHours(self.source.mqtt.timeZone) >= 0))'
+              message: timeZone is not a zone; write the like of Europe/Berlin or -07:00
+              fieldPath: .source.mqtt.timeZone
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["opcua"] && !(has(self.source)
+                && has(self.source.endpoint) && self.source.endpoint != ''''))'
+              message: opcua needs an endpoint, such as opc.tcp://HOST:4840
+              fieldPath: .source.endpoint
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["opcua"] && has(self.source)
+                && has(self.source.endpoint) && self.source.endpoint != '''' && !self.source.endpoint.matches(r''(?s)^(?:[^@]*)$''))'
+              message: 'the endpoint must not hold credentials: put username and password in a Secret'
+              fieldPath: .source.endpoint
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["opcua"] && has(self.source)
+                && has(self.source.endpoint) && self.source.endpoint != '''' && !self.source.endpoint.matches(r''(?s)^(?:[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*((?i:opc\.tcp)://(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
+                :/?#\[\]]*)(:(0*|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#].*)?|(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
+                :/?#\[\]]*)((:(0+|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#][^:]*)?|:))[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*)$''))'
+              message: the endpoint of opcua is one address of the form opc.tcp://HOST:PORT/PATH, with a port up
+                to 65535
+              fieldPath: .source.endpoint
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["opcua"] && has(self.source)
+                && has(self.source.opcua) && has(self.source.opcua.securityMode) && self.source.opcua.securityMode
+                in ["Sign", "SignAndEncrypt"] && !(has(self.source) && has(self.source.secret) && self.source.secret
+                != ''''))'
+              message: signing needs a secret with tls.crt, tls.key and server.crt
+              fieldPath: .source.secret
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["tango"] && has(self.source)
+                && has(self.source.tango) && has(self.source.tango.database) && self.source.tango.database in [false]
+                && !(has(self.source) && has(self.source.endpoint) && self.source.endpoint != ''''))'
+              message: without a database, the endpoint must be the HOST:PORT of the device server
+              fieldPath: .source.endpoint
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["tango"] && has(self.source)
+                && has(self.source.endpoint) && self.source.endpoint != '''' && !self.source.endpoint.matches(r''(?s)^(?:[^@]*)$''))'
+              message: 'the endpoint must not hold credentials: put username and password in a Secret'
+              fieldPath: .source.endpoint
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["tango"] && has(self.source)
+                && has(self.source.endpoint) && self.source.endpoint != '''' && !self.source.endpoint.matches(r''(?s)^(?:[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*((?i:tango)://(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
+                :/?#\[\]]*)(:(0*|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#].*)?|(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
+                :/?#\[\]]*)((:(0+|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#][^:]*)?|:))[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*)$''))'
+              message: the endpoint of tango is one address of the form HOST:PORT, with a port up to 65535
+              fieldPath: .source.endpoint
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["ca", "pva"] &&
+                has(self.source) && has(self.source.endpoint) && self.source.endpoint != '''' && !self.source.endpoint.matches(r''(?s)^(?:[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*((((25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)\.){3}(25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)|(\d+\.)*\d*[-A-Za-z_][-\w]*(\.[-\w]+)*\.?)(:0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5]))?([\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]+|$))*)$''))'
+              message: the endpoint of ca and pva is addresses with spaces between, each HOST or HOST:PORT, with
+                a name or an IPv4 address and a port from 1 to 65535
+              fieldPath: .source.endpoint
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["ca", "pva"] &&
+                has(self.source) && has(self.source.nameServers) && !self.source.nameServers.all(entry, entry.matches(r''(?s)^(?:(((25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)\.){3}(25[0-5]|2[0-4]\d|1\d\d|[1-9]?\d)|(\d+\.)*\d*[-A-Za-z_][-\w]*(\.[-\w]+)*\.?)(:0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5]))?)$'')))'
+              message: each name server is HOST or HOST:PORT, with a name or an IPv4 address and a port from 1 to
+                65535
+              fieldPath: .source.nameServers
+            - rule: '!(has(self.source) && has(self.source.prefix) && self.source.prefix != '''' && !self.source.prefix.matches(r''(?s)^(?:[^\x00]*)$''))'
+              message: the archive cannot store a name with a NUL
+              fieldPath: .source.prefix
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["mqtt"] && has(self.channels)
+                && size(self.channels) > 0 && size(self.channels) <= 32 && ![0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11,
+                12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31].exists(i, i < size(self.channels)
+                && self.channels[i].matches(r''(?s)^(?:((\+|[^/+#]*)/)*([+#]|[^/+#]*))$'')))'
+              message: 'no channel is a topic filter; + and # must each be a whole level, and # the last, as in
+                plant/+/temperature or plant/#'
+              fieldPath: .channels
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["opcua"] && has(self.channels)
+                && size(self.channels) > 0 && size(self.channels) <= 32 && ![0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11,
+                12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31].exists(i, i < size(self.channels)
+                && self.channels[i].matches(r''(?s)^(?:(( *ns=[^;A-Za-z]*|([^;=]*([^;=s]|[^;=n]s))?=[^;]*| *);)*[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*(i[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*=[^;A-Za-z]+(;.*)?|[sgb][\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*=.*))$'')))'
+              message: no channel is a node ID; write the like of ns=2;s=Tank.Level, ns=2;i=1001 or nsu=urn:plant;s=Tank.Level
+              fieldPath: .channels
+            - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["tango"] && has(self.channels)
+                && size(self.channels) > 0 && size(self.channels) <= 32 && ![0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11,
+                12, 13, 14, 15, 16, 17, 18, 19, 20, 21, 22, 23, 24, 25, 26, 27, 28, 29, 30, 31].exists(i, i < size(self.channels)
+                && self.channels[i].matches(r''(?s)^(?:(tango://[^/\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]+/)?([^/:#,\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}\x{0100}-\x{0010ffff}]+/){3}[^/:#,\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}\x{0100}-\x{0010ffff}]+(#dbase=no)?)$'')))'
+              message: no channel is an attribute's name; write DOMAIN/FAMILY/MEMBER/ATTRIBUTE
+              fieldPath: .channels
+            allOf:
+            - anyOf:
+              - properties:
+                  source:
+                    properties:
+                      protocol:
+                        not:
+                          enum:
+                          - mqtt
+              - properties:
+                  channels:
+                    not:
+                      minItems: 33
+                      items:
+                        not:
+                          pattern: (?s)^(?:((\+|[^/+#]*)/)*([+#]|[^/+#]*))$
+            - anyOf:
+              - properties:
+                  source:
+                    properties:
+                      protocol:
+                        not:
+                          enum:
+                          - opcua
+              - properties:
+                  channels:
+                    not:
+                      minItems: 33
+                      items:
+                        not:
+                          pattern: (?s)^(?:(( *ns=[^;A-Za-z]*|([^;=]*([^;=s]|[^;=n]s))?=[^;]*| *);)*[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*(i[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*=[^;A-Za-z]+(;.*)?|[sgb][\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*=.*))$
+            - anyOf:
+              - properties:
+                  source:
+                    properties:
+                      protocol:
+                        not:
+                          enum:
+                          - tango
+              - properties:
+                  channels:
+                    not:
+                      minItems: 33
+                      items:
+                        not:
+                          pattern: (?s)^(?:(tango://[^/\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]+/)?([^/:#,\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}\x{0100}-\x{0010ffff}]+/){3}[^/:#,\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}\x{0100}-\x{0010ffff}]+(#dbase=no)?)$
             properties:
               source:
                 description: Where the channels come from.
@@ -90,6 +235,9 @@ spec:
                 - rule: '!has(self.tango) || self.protocol == ''tango'''
                   message: tango is only for the protocol tango
                   fieldPath: .tango
+                - rule: '!has(self.epics) || self.protocol in [''ca'', ''pva'']'
+                  message: epics is only for the protocols ca and pva
+                  fieldPath: .epics
                 - rule: '!((has(self.options) && size(self.options) > 0) && self.protocol in [''ca'', ''pva'', ''mqtt'',
                     ''opcua'', ''tango''])'
                   message: options is only for a plug-in
@@ -111,6 +259,7 @@ spec:
                     type: array
                     items:
                       type: string
+                      maxLength: 1000
                     maxItems: 64
                   prefix:
                     description: Put before each channel's name in the archive, to tell apart servers that use the
@@ -143,8 +292,8 @@ spec:
                     type: object
                     x-kubernetes-validations:
                     - rule: '!((has(self.valuePath) && size(self.valuePath) > 0) || (has(self.timePath) && size(self.timePath)
-                        > 0)) || self.format in [''auto'', ''json'']'
-                      message: valuePath and timePath need the format json
+                        > 0)) || self.format in [''auto'', ''json'', ''number'']'
+                      message: valuePath and timePath need the format json or number
                       fieldPath: .format
                     properties:
                       version:
@@ -212,6 +361,10 @@ spec:
                         minimum: 1
                         allOf:
                         - pattern: '[1-9]'
+                        - not:
+                            minimum: 1
+                            maximum: 0
+                            pattern: ^(0+\.(\d+ms|000\d*s?)|0*((20[1-9]|2[1-9]\d|[3-9]\d\d|[1-9]\d{3,})y|(7[4-9]|[89]\d|[1-9]\d{2,})\d{3}[dw]))$
                         maximum: 6307200000
                         default: 86400
                       clientIdPrefix:
@@ -253,6 +406,10 @@ spec:
                         minimum: 1
                         allOf:
                         - pattern: '[1-9]'
+                        - not:
+                            minimum: 1
+                            maximum: 0
+                            pattern: ^(0+\.(\d+ms|000\d*s?)|0*((20[1-9]|2[1-9]\d|[3-9]\d\d|[1-9]\d{3,})y|(7[4-9]|[89]\d|[1-9]\d{2,})\d{3}[dw]))$
                         maximum: 6307200000
                       publishingInterval:
                         description: How often the server sends what it has queued. By default 100ms.
@@ -261,6 +418,10 @@ spec:
                         minimum: 1
                         allOf:
                         - pattern: '[1-9]'
+                        - not:
+                            minimum: 1
+                            maximum: 0
+                            pattern: ^(0+\.(\d+ms|000\d*s?)|0*((20[1-9]|2[1-9]\d|[3-9]\d\d|[1-9]\d{3,})y|(7[4-9]|[89]\d|[1-9]\d{2,})\d{3}[dw]))$
                         maximum: 6307200000
                         default: '0.1'
                       queueSize:
@@ -287,6 +448,10 @@ spec:
                         minimum: 1
                         allOf:
                         - pattern: '[1-9]'
+                        - not:
+                            minimum: 1
+                            maximum: 0
+                            pattern: ^(0+\.(\d+ms|000\d*s?)|0*((20[1-9]|2[1-9]\d|[3-9]\d\d|[1-9]\d{3,})y|(7[4-9]|[89]\d|[1-9]\d{2,})\d{3}[dw]))$
                         maximum: 6307200000
                         default: 1
                   options:
@@ -338,6 +503,10 @@ spec:
                           minimum: 1
                           allOf:
                           - pattern: '[1-9]'
+                          - not:
+                              minimum: 1
+                              maximum: 0
+                              pattern: ^(0+\.(\d+ms|000\d*s?)|0*((20[1-9]|2[1-9]\d|[3-9]\d\d|[1-9]\d{3,})y|(7[4-9]|[89]\d|[1-9]\d{2,})\d{3}[dw]))$
                           maximum: 6307200000
                 maxItems: 8
               validation:
@@ -407,6 +576,10 @@ spec:
                     minimum: 1
                     allOf:
                     - pattern: '[1-9]'
+                    - not:
+                        minimum: 1
+                        maximum: 0
+                        pattern: ^(0+\.(\d+ms|000\d*s?)|0*((20[1-9]|2[1-9]\d|[3-9]\d\d|[1-9]\d{3,})y|(7[4-9]|[89]\d|[1-9]\d{2,})\d{3}[dw]))$
                     maximum: 6307200000
                     default: 30
                   maxRate:
@@ -423,6 +596,10 @@ spec:
                 minimum: 1
                 allOf:
                 - pattern: '[1-9]'
+                - not:
+                    minimum: 1
+                    maximum: 0
+                    pattern: ^(0+\.(\d+ms|000\d*s?)|0*((20[1-9]|2[1-9]\d|[3-9]\d\d|[1-9]\d{3,})y|(7[4-9]|[89]\d|[1-9]\d{2,})\d{3}[dw]))$
                 maximum: 6307200000
                 default: 5
               channels:
@@ -451,6 +628,10 @@ spec:
                 pattern: ^(([0-9]{1,18}(\.[0-9]{1,18})?)(ms|s|m|h|d|w|y))+$
                 allOf:
                 - pattern: '[1-9]'
+                - not:
+                    minimum: 1
+                    maximum: 0
+                    pattern: ^(0+\.(\d+ms|000\d*s?)|0*((20[1-9]|2[1-9]\d|[3-9]\d\d|[1-9]\d{3,})y|(7[4-9]|[89]\d|[1-9]\d{2,})\d{3}[dw]))$
           status:
             description: What has become of the Subscription's channels.
             type: object

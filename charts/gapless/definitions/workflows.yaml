@@ -185,6 +185,10 @@ spec:
                       minimum: 1
                       allOf:
                       - pattern: '[1-9]'
+                      - not:
+                          minimum: 1
+                          maximum: 0
+                          pattern: ^(0+\.(\d+ms|000\d*s?)|0*((20[1-9]|2[1-9]\d|[3-9]\d\d|[1-9]\d{3,})y|(7[4-9]|[89]\d|[1-9]\d{2,})\d{3}[dw]))$
                       maximum: 6307200000
                     keep:
                       description: Keep the step's dataset when the next step is done with it. The last step's is

@@ -9,6 +9,8 @@ from pydantic import BaseModel
 
 from gapless.folder.resources import load_file
 from gapless.folder.watch import Folder
+from gapless_common.resources.conditions import fits
+from gapless_common.resources.refusals import NAME_FORMS
 from gapless_common.resources.snapshot import Entry, Problem
 from gapless_common.resources.subscription import Subscription
 from gapless_worker.sources.registry import protocols
@@ -56,6 +58,12 @@ def _doubts(subscriptions: Sequence[tuple[str, Subscription]]) -> Iterator[tuple
         name, protocol = subscription.metadata.name, subscription.spec.source.protocol
         if reason := unavailable.get(protocol, f"no source for {protocol} is installed here: {', '.join(unavailable)}"):
             yield file, "spec.source.protocol", f"{name}: {reason}"
+        if subscription.spec.source.name_servers and protocol in ("mqtt", "opcua", "tango"):
+            yield file, "spec.source.nameServers", f"{name}: {protocol} does not use name servers"
+        if (form := NAME_FORMS.get(protocol)) and (
+            malformed := [channel for channel in subscription.spec.channels if not fits(channel, form.pattern)]
+        ):
+            yield file, "spec.channels", f"{name} cannot record {_some(malformed)}: not {form.noun}; {form.advice}"
         channels = Counter(_archived_names(subscription))
         if repeated := [channel for channel, count in channels.items() if count > 1]:
             yield file, "spec.channels", f"{name} lists {_some(repeated)} more than once"

@@ -1,8 +1,8 @@
 """Where a Subscription's channels come from."""
 
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StringConstraints, model_validator
 
 from gapless_common.resources.base import Model, ResourceName
 from gapless_common.resources.quantities import Duration
@@ -73,7 +73,7 @@ class SourceSpec(Model):
     """Where the server is. For ca and pva: addresses to search, with spaces between; if empty, the EPICS_* variables
     apply. For mqtt: mqtt://HOST:PORT or mqtts://HOST:PORT. For opcua: opc.tcp://HOST:PORT/PATH. For tango: HOST:PORT;
     if empty, TANGO_HOST applies."""
-    name_servers: list[str] = Field([], max_length=64)
+    name_servers: list[Annotated[str, StringConstraints(max_length=1000)]] = Field([], max_length=64)
     """For ca and pva: HOST:PORT of servers to search over TCP."""
     prefix: str = Field("", max_length=200)
     """Put before each channel's name in the archive, to tell apart servers that use the same names."""

@@ -4,11 +4,13 @@ import hashlib
 import re
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, StringConstraints, model_validator
+from pydantic import AfterValidator, Field, StringConstraints, ValidationError, model_validator
+from pydantic_core import InitErrorDetails
 
 from gapless_common.batch import MAX_VALUE_BYTES
 from gapless_common.resources.base import Model, Resource
 from gapless_common.resources.quantities import Decimal, Duration, Lifetime, Size
+from gapless_common.resources.refusals import REFUSALS
 from gapless_common.resources.source import BUILT_IN, SourceSpec
 
 MAX_CHANNELS = 1_000_000
@@ -141,6 +143,18 @@ class SubscriptionSpec(Recipe):
     """Pause recording. The pause is a declared gap."""
     retention: Lifetime | None = None
     """How long samples are kept, such as 90d. By default for ever."""
+
+    @model_validator(mode="after")
+    def _can_record(self) -> Self:
+        errors: dict[str, InitErrorDetails] = {}
+        for refusal in REFUSALS:
+            if refusal.field not in errors and refusal.holds(self):
+                # The input is left out, since an endpoint may hold a password.
+                path, cause = tuple(refusal.field.split(".")), ValueError(refusal.message)
+                errors[refusal.field] = {"type": "value_error", "loc": path, "input": None, "ctx": {"error": cause}}
+        if errors:
+            raise ValidationError.from_exception_data(type(self).__name__, list(errors.values()))
+        return self
 
 
 class Subscription(Resource):

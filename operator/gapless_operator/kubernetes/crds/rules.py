@@ -9,7 +9,9 @@ from collections.abc import Callable
 from pydantic import BaseModel
 
 from gapless_common.batch import MAX_VALUE_BYTES
+from gapless_common.resources.conditions import CEL_ENTRIES, as_re2
 from gapless_common.resources.pod import Volume
+from gapless_common.resources.refusals import NAME_FORMS, REFUSALS
 from gapless_common.resources.source import BUILT_IN
 from gapless_operator.kubernetes.kinds import Body
 
@@ -24,6 +26,13 @@ def _exactly_one(*fields: str) -> str:
 
 def _filled(field: str) -> str:
     return f"(has(self.{field}) && size(self.{field}) > 0)"
+
+
+def _some_name_fits(protocol: str, pattern: str) -> Body:
+    """For the lists that are too long for CEL. A schema has no budget, but no message of ours either."""
+    other_protocol = {"source": {"properties": {"protocol": {"not": {"enum": [protocol]}}}}}
+    none_fits = {"minItems": CEL_ENTRIES + 1, "items": {"not": {"pattern": as_re2(pattern)}}}
+    return {"anyOf": [{"properties": other_protocol}, {"properties": {"channels": {"not": none_fits}}}]}
 
 
 _VOLUME_SOURCES = [field.alias or name for name, field in Volume.model_fields.items() if name != "name"]
@@ -56,8 +65,8 @@ _OF_MODELS: dict[str, list[Body]] = {
     ],
     "MqttOptions._paths_are_in_json": [
         _rule(
-            f"!({_filled('valuePath')} || {_filled('timePath')}) || self.format in ['auto', 'json']",
-            "valuePath and timePath need the format json",
+            f"!({_filled('valuePath')} || {_filled('timePath')}) || self.format in ['auto', 'json', 'number']",
+            "valuePath and timePath need the format json or number",
             "format",
         )
     ],
@@ -66,6 +75,7 @@ _OF_MODELS: dict[str, list[Body]] = {
             _rule(f"!has(self.{name}) || self.protocol == '{name}'", f"{name} is only for the protocol {name}", name)
             for name in ("mqtt", "opcua", "tango")
         ),
+        _rule("!has(self.epics) || self.protocol in ['ca', 'pva']", "epics is only for the protocols ca and pva", "epics"),
         _rule(f"!({_filled('options')} && self.protocol in {[*BUILT_IN]})", "options is only for a plug-in", "options"),
     ],
     "Recipe._tags_come_from_pva": [
@@ -76,6 +86,7 @@ _OF_MODELS: dict[str, list[Body]] = {
             "eventNumber",
         )
     ],
+    "SubscriptionSpec._can_record": [_rule(f"!({each.cel()})", each.message, each.field) for each in REFUSALS],
     "Variable._has_one_value": [
         _rule(f"!({_filled('value')} && has(self.valueFrom))", "set only one of value and valueFrom")
     ],
@@ -114,16 +125,23 @@ _OF_MODELS: dict[str, list[Body]] = {
     ],
 }
 
-_ABOVE_ZERO = {"allOf": [{"pattern": "[1-9]"}]}
+_ABOVE_ZERO = {"pattern": "[1-9]"}
+_UNDER_1MS = r"0+\.(\d+ms|000\d*s?)"
+_OVER_200Y = r"0*((20[1-9]|2[1-9]\d|[3-9]\d\d|[1-9]\d{3,})y|(7[4-9]|[89]\d|[1-9]\d{2,})\d{3}[dw])"
+# Adding up a duration's parts is beyond the budget, so the Master reports other spellings of these in the status.
+# The bounds exclude every integer, which would otherwise fit the pattern.
+_IN_RANGE = {"allOf": [_ABOVE_ZERO, {"not": {"minimum": 1, "maximum": 0, "pattern": f"^({_UNDER_1MS}|{_OVER_200Y})$"}}]}
 _EDGE = r"[^\x00-\x1f\x7f\x85\p{Z}]"
-# Adding up the parts of a duration is beyond the budget. The Master reports one under 1ms or over 200y in the status.
 _OF_FUNCTIONS: dict[str, Body] = {
     # No rule is cheap enough for a million names.
     "_printable": {"pattern": rf"^{_EDGE}([^\x00-\x1f\x7f]*{_EDGE})?$"},
     "parse_decimal": {},
-    "parse_duration": {**_ABOVE_ZERO, "maximum": 200 * 365 * 86400},
-    "parse_lifetime": _ABOVE_ZERO,
-    "parse_size": _ABOVE_ZERO,
+    "parse_duration": {**_IN_RANGE, "maximum": 200 * 365 * 86400},
+    "parse_lifetime": _IN_RANGE,
+    "parse_size": {"allOf": [_ABOVE_ZERO]},
+    "SubscriptionSpec._can_record": {
+        "allOf": [_some_name_fits(protocol, form.pattern) for protocol, form in NAME_FORMS.items()]
+    },
 }
 
 
