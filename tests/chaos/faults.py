@@ -1,10 +1,11 @@
-"""The faults. Each does its harm, waits, and undoes what a site's own machinery would undo."""
+"""The faults of Gapless. Each does its harm, waits, and undoes what a site's own machinery would undo."""
 
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from tests.chaos.hosts import SOURCES
 from tests.chaos.plant import MASTERS, WORKERS
 
 # With one holder, the longest hole that a worker's death and a worker's freeze may cost, in seconds.
@@ -18,6 +19,10 @@ class Fault:
     # The longest hole that it may leave in a channel with one holder. None: any, so long as it is declared.
     hole: float | None = 0.0
     weight: float = 1.0
+
+    @property
+    def moves_channels(self):
+        return self.hole != 0 or self.inflict is partition
 
 
 def victim(plant, random, kind):
@@ -57,9 +62,9 @@ def freeze_for_good(plant, random):
 
 
 def partition(plant, random):
-    """Both hosts reach the IOC. In half the cases both reach the stores too."""
+    """Both hosts reach the sources. In half the cases both reach the stores too."""
     stores = [plant.postgres.primary.port, plant.redis.port] if random.random() < 0.5 else []
-    with plant.hosts.partitioned([plant.ioc.port, *stores]):
+    with plant.hosts.partitioned([plant.ioc.port, *stores], SOURCES):
         time.sleep(random.choice([8, 16]))
 
 
@@ -118,10 +123,3 @@ FAULTS = [
     *(Fault(f"SIGSTOP {kind}", partial(freeze, kind)) for kind in KINDS),
     LONG_OUTAGE,
 ]
-
-
-def choose(count, random):
-    """Every fault once, as far as the count goes, and then by weight."""
-    chosen = FAULTS[:count] + random.choices(FAULTS, [fault.weight for fault in FAULTS], k=max(0, count - len(FAULTS)))
-    random.shuffle(chosen)
-    return chosen

@@ -10,6 +10,8 @@ from tests.support.stores import start_process
 from tests.support.waiting import wait_until
 
 NEAR, FAR = "10.77.0.1", "10.77.0.2"
+# A second address of the near host, for servers that choose some of their ports themselves.
+SOURCES = "10.77.0.3"
 _INSIDE = "CHAOS_IS_ISOLATED"
 
 
@@ -39,16 +41,21 @@ class Hosts:
         for wrapper, link, address in (([], "near", NEAR), (self.on_far, "far", FAR)):
             script = f"link set lo up\naddress add {address}/24 dev {link}\nlink set {link} up\n"
             _run(*wrapper, "ip", "-batch", "-", input=script)
+        _run("ip", "address", "add", f"{SOURCES}/24", "dev", "near")
 
     @contextmanager
-    def partitioned(self, open_ports=()):
-        """Drop all that passes between the hosts, but for these ports of the near one."""
+    def partitioned(self, open_ports=(), open_address="0.0.0.0"):
+        """Drop all that passes between the hosts, but for these ports and this address of the near one."""
         ports = "{" + ", ".join(map(str, [1, *open_ports])) + "}"
         rules = f"""table ip partition {{
-            chain incoming {{ type filter hook prerouting priority 0; iif near th dport != {ports} drop; }}
+            chain incoming {{
+                type filter hook prerouting priority 0; iif near ip daddr != {open_address} th dport != {ports} drop;
+            }}
         }}
         table ip partition {{
-            chain outgoing {{ type filter hook postrouting priority 0; oif near th sport != {ports} drop; }}
+            chain outgoing {{
+                type filter hook postrouting priority 0; oif near ip saddr != {open_address} th sport != {ports} drop;
+            }}
         }}"""
         _run("nft", "-f", "-", input=rules)
         try:
