@@ -44,6 +44,7 @@ def channels(served):
             values = [encode_array(array, ValueType.ENUM) for array in values]
         gaps = [(10, 20, "worker lost")] if name == "float" else []
         served.record(name, SECONDS, values, gaps, **types, severity=SEVERITIES, status=STATUSES)
+    served.record("changing", [-20, 1, 2, 3, 4], [np.int32(1), np.int32(5), None, 0.75, np.int32(7)])
     served.put(describing(["enum"], at(-20), Metadata(labels=("off", "on"), units="°C")))
     served.sql("INSERT INTO placements VALUES ('double', 's', 'Active', '', '{}', false, 0, 0, now(), now())")
 
@@ -72,8 +73,14 @@ def test_aapy(served):
             assert data["at"] == as_rows(wanted)[2]
             assert (data["seconds"], data["severities"]) == ([time / SECOND for time in TIMES], SEVERITIES)
         assert found[format_]["enum"]["labels"] == ["off", "on"]
-    assert (found["unknown"], found["names"]) == (0, sorted(EXPECTED))
+    assert (found["unknown"], found["names"]) == (0, sorted([*EXPECTED, "changing"]))
     assert found["status"][0]["status"] == "Being archived"
+
+
+def test_aapy_reads_no_zero_where_the_type_changes(served):
+    found = read_with("aapy", served, ["changing"])["raw"]["changing"]
+    np.testing.assert_equal(found["values"], [[1], [5], [np.nan], [0.75], [7]])
+    assert found["severities"] == [0, 0, 3, 0, 0]
 
 
 def test_aaclient(served):

@@ -11,6 +11,7 @@ from typing import Annotated, Literal
 import numpy as np
 from fastapi import APIRouter, Body, Query, Response
 
+from gapless_archive.appliance.one_type import kinds_in, of_one_type
 from gapless_archive.appliance.operators import Operator
 from gapless_archive.appliance.raw_writer import RawWriter
 from gapless_archive.appliance.retrieval import Losses, Retrieval
@@ -70,9 +71,15 @@ async def get_data(
 
     retrieval = await Retrieval.open(reader, name, begin, end)
     metadata = (await reader.latest_metadata([name]))[0] or Metadata()
-    chunks = await operator.apply(retrieval) if operator else retrieval.after_prior(retrieval.in_range())
+
+    async def read() -> Chunks:
+        return await operator.apply(retrieval) if operator else retrieval.after_prior(retrieval.in_range())
+
+    chunks = await read()
     writer: Writer
     if extension == "raw":
+        [facts] = await reader.facts([name])
+        chunks = of_one_type(chunks, await kinds_in(await read()) if facts and facts.type_changes else ())
         writer = RawWriter(name, metadata, begin)
     else:
         writer = PlainCsvWriter() if extension == "csv" else JsonWriter(name, metadata, quick=extension == "qw")

@@ -143,6 +143,24 @@ def test_a_status_that_epics_lacks_is_given_as_one_that_it_has(served):
     assert [row[4] for row in decode(served.get(f"{DATA}.raw", pv=name, **SPAN).content)] == [15, 0, 21]
 
 
+@pytest.mark.parametrize("lead", [1, 100])
+@pytest.mark.parametrize("odd", [None, "off", {"x": 1}, b"\xff", np.array(["a"], object)], ids=repr)
+def test_raw_gives_what_is_no_number_among_numbers_as_an_invalid_nan(served, lead, odd):
+    values, flags = [*[np.int32(5)] * lead, odd, 0.75], [0] * lead + [Flag.TYPE_CHANGED * (lead > 1)] * 2
+    name = served.record(f"mixed-{lead}-{odd!r}", np.arange(lead + 2) / 2, values, flags=flags)
+    types, _, numbers, severities, _, _ = zip(*decode(served.get(f"{DATA}.raw", pv=name, **SPAN).content), strict=True)
+    np.testing.assert_equal(numbers, (*[5] * lead, np.nan, 0.75))
+    assert (set(types), severities[-3:]) == ({6}, (0, 3, 0))
+
+
+def test_raw_gives_a_number_among_arrays_as_an_array_and_leaves_text_alone(served):
+    name = served.record("grown", [0, 1], [5, np.array([1, 2], "i2")])
+    rows = decode(served.get(f"{DATA}.raw", pv=name, **SPAN).content)
+    assert [(row[0], row[2]) for row in rows] == [(13, [5]), (13, [1, 2])]
+    name = served.record("wordy", [0, 1, 200], ["on", {"x": 1}, 1.0], flags=Flag.TYPE_CHANGED)
+    assert [row[2] for row in decode(served.get(f"{DATA}.raw", pv=name, **SPAN).content)] == [b"on", b'{"x":1}']
+
+
 def test_qw_and_csv(served):
     [scalar], [waveform] = (served.json(f"{DATA}.qw", pv=pv, **SPAN) for pv in ("P", "P.VALA"))
     assert (scalar["meta"]["waveform"], scalar["data"][0]) == (False, {"millis": at(-1.5) // 10**6, "val": 1})
