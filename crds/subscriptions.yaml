@@ -85,7 +85,7 @@ spec:
             - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["mqtt"] && has(self.source)
                 && has(self.source.endpoint) && self.source.endpoint != '''' && !self.source.endpoint.matches(r''(?s)^(?:[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*((?i:mqtts?)://(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
                 :/?#\[\]]*)(:(0*|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#].*)?|(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
-                :/?#\[\]]*)((:(0+|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#][^:]*)?|:))[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*)$''))'
+                :/?#\[\]]*)((:(0+|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#][^:]*)?|:(/([^/:][^:]*)?|[?#][^:]*)?))[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*)$''))'
               message: the endpoint of mqtt is one address of the form mqtt://HOST:PORT or mqtts://HOST:PORT, with
                 a port up to 65535
               fieldPath: .source.endpoint
@@ -116,7 +116,7 @@ spec:
             - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["opcua"] && has(self.source)
                 && has(self.source.endpoint) && self.source.endpoint != '''' && !self.source.endpoint.matches(r''(?s)^(?:[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*((?i:opc\.tcp)://(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
                 :/?#\[\]]*)(:(0*|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#].*)?|(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
-                :/?#\[\]]*)((:(0+|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#][^:]*)?|:))[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*)$''))'
+                :/?#\[\]]*)((:(0+|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#][^:]*)?|:(/([^/:][^:]*)?|[?#][^:]*)?))[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*)$''))'
               message: the endpoint of opcua is one address of the form opc.tcp://HOST:PORT/PATH, with a port up
                 to 65535
               fieldPath: .source.endpoint
@@ -138,7 +138,7 @@ spec:
             - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["tango"] && has(self.source)
                 && has(self.source.endpoint) && self.source.endpoint != '''' && !self.source.endpoint.matches(r''(?s)^(?:[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*((?i:tango)://(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
                 :/?#\[\]]*)(:(0*|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#].*)?|(\[[\dA-Fa-f.]*:[\dA-Fa-f:.]+(%[^\]]+)?\]|[^\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}:/?#\[\]][^
-                :/?#\[\]]*)((:(0+|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#][^:]*)?|:))[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*)$''))'
+                :/?#\[\]]*)((:(0+|0*([1-9]\d{0,3}|[1-5]\d{4}|6[0-4]\d{3}|65[0-4]\d\d|655[0-2]\d|6553[0-5])))?([/?#][^:]*)?|:(/([^/:][^:]*)?|[?#][^:]*)?))[\t-\r\x1c-\x20\x85\xa0\x{1680}\x{2000}-\x{200a}\x{2028}\x{2029}\x{202f}\x{205f}\x{3000}]*)$''))'
               message: the endpoint of tango is one address of the form HOST:PORT, with a port up to 65535
               fieldPath: .source.endpoint
             - rule: '!(has(self.source) && has(self.source.protocol) && self.source.protocol in ["ca", "pva"] &&

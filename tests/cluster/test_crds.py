@@ -9,6 +9,7 @@ from pydantic import ValidationError
 from gapless_operator.kubernetes.crds.definitions import DEFINITIONS
 from tests.cluster.kubectl import Kubectl, Refused, resource
 from tests.cluster.sandbox import REPOSITORY, tools
+from tests.support.specs import MQTT, NAMES, OPCUA, UNWORKABLE, spec_of, specs
 
 BY_KIND = {definition.kind.name: definition for definition in DEFINITIONS}
 
@@ -72,6 +73,10 @@ INVALID = [
     (subscription(source={"protocol": "ca", "secret": "../tls"}), "spec.source.secret"),
     (subscription(source={"protocol": "ca", "mqtt": {}}), "spec.source.mqtt: .* only for the protocol mqtt"),
     (subscription(source={"protocol": "mqtt", "mqtt": {"valuePath": "a", "format": "text"}}), "mqtt.format: .* json"),
+    (subscription(**spec_of(MQTT | {"epics": {}})), "spec.source.epics: .* only for the protocols ca and pva"),
+    *((subscription(**spec), f"spec.{field}: .*{words}") for spec, field, words in UNWORKABLE),
+    (subscription(audit={"period": "0.0001s"}), "spec.audit.period"),
+    (subscription(retention="201y"), "spec.retention"),
     (subscription(transforms=[{}]), "spec.transforms[0]: .* exactly one of onChange"),
     (subscription(transforms=[{"onChange": {}, "sample": {"period": 1}}]), "spec.transforms[0]: .* exactly one"),
     (subscription(transforms=[{"deadband": {}}]), "spec.transforms[0].deadband: .* exactly one of absolute"),
@@ -114,7 +119,9 @@ VALID = [
     pool(volumes=[{"name": "a", "configMap": {"name": "b"}}], resources={"limits": {"cpu": 2, "memory": "1.5Gi"}}),
     subscription(channels=["温度 [°C]", "é" * 400], validation={"maxBytes": "64Mi"}, retention="1d12h"),
     subscription(source={"protocol": "site", "options": {"a": "b"}}, eventNumber={"userTag": True}),
-    *(subscription(source={"protocol": name, name: {}}) for name in ("mqtt", "opcua", "tango")),
+    *(subscription(**spec_of(source | {source["protocol"]: {}})) for source in (MQTT, OPCUA, {"protocol": "tango"})),
+    subscription(**spec_of(MQTT | {"mqtt": {"valuePath": "a", "format": "number", "timeZone": "Europe/Berlin"}})),
+    subscription(**spec_of(OPCUA, ["malformed", NAMES["opcua"]])),
     workflow(output={"labels": {"kind": "reduced"}}),
 ]
 
@@ -143,8 +150,8 @@ _fields = {
 }
 
 
-@settings(max_examples=400)
-@given(st.one_of(*(st.fixed_dictionaries({name: values}) for name, values in _fields.items())))
+@settings(max_examples=1200)
+@given(st.one_of(specs, *(st.fixed_dictionaries({name: values}) for name, values in _fields.items())))
 def test_the_server_and_the_model_agree_on_what_is_valid(admit, spec):
     body = subscription(**spec)
     stored = admit(body)

@@ -79,7 +79,7 @@ def _bad_url(protocol: str, schemes: str, form: str) -> Iterator[Refusal]:
     """The scheme and the port may be left out, and port 0 is the default too."""
     place = rf"{_URL_HOST}(:(0*|{_PORT}))?"
     # Without a scheme nothing may look like one, or ws://HOST would be the host ws with a path.
-    bare = rf"{_URL_HOST}((:(0+|{_PORT}))?([/?#][^:]*)?|:)"
+    bare = rf"{_URL_HOST}((:(0+|{_PORT}))?([/?#][^:]*)?|:(/([^/:][^:]*)?|[?#][^:]*)?)"
     pattern = rf"{_SPACE}*((?i:{schemes})://{place}([/?#].*)?|{bare}){_SPACE}*"
     yield Refusal(
         (protocol,),

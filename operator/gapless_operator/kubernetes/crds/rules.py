@@ -75,7 +75,9 @@ _OF_MODELS: dict[str, list[Body]] = {
             _rule(f"!has(self.{name}) || self.protocol == '{name}'", f"{name} is only for the protocol {name}", name)
             for name in ("mqtt", "opcua", "tango")
         ),
-        _rule("!has(self.epics) || self.protocol in ['ca', 'pva']", "epics is only for the protocols ca and pva", "epics"),
+        _rule(
+            "!has(self.epics) || self.protocol in ['ca', 'pva']", "epics is only for the protocols ca and pva", "epics"
+        ),
         _rule(f"!({_filled('options')} && self.protocol in {[*BUILT_IN]})", "options is only for a plug-in", "options"),
     ],
     "Recipe._tags_come_from_pva": [
