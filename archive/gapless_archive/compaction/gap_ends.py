@@ -1,4 +1,4 @@
-"""Ending the gaps of samples that are gone. Such a value was in force until the next sample, so the gap lasts as long."""
+"""Ends the gaps of samples that are gone. Such a value was in force until the next sample, and so is its gap."""
 
 from collections.abc import Sequence
 from contextlib import aclosing, suppress
@@ -50,7 +50,8 @@ async def _close_expired(tiers: Tiers) -> None:
     async with tiers.database.connection(timeout=600) as connection:
         await connection.execute(
             f"""UPDATE channels c SET kept = time, expired_before = greatest(expired_before, nullif(time, {LATEST}))
-                FROM unnest($1::integer[], $2::bigint[]) g(id, time) WHERE c.id = g.id AND kept IS DISTINCT FROM time""",
+                FROM unnest($1::integer[], $2::bigint[]) g(id, time)
+                WHERE c.id = g.id AND kept IS DISTINCT FROM time""",
             *(channels.tolist(), kept.tolist()),
         )
 

@@ -96,11 +96,11 @@ async def declare_unlisted_losses(tiers: Tiers, paths: Collection[str]) -> None:
     present, missing = await _listed(tiers, paths)
     explained = defaultdict(list)
     async with tiers.database.connection() as connection:
-        for channel, *times in await connection.fetch("SELECT channel, first_time, last_time FROM losses"):
-            explained[channel].append(times)
+        for channel, first, last in await connection.fetch("SELECT channel, first_time, last_time FROM losses"):
+            explained[channel].append((first, last))
     # One that is still listed may yet be put back.
     awaited = [
-        [part.extent.first_time, part.extent.last_time] for part in missing if part.identity.kind in SAMPLE_KINDS
+        (part.extent.first_time, part.extent.last_time) for part in missing if part.identity.kind in SAMPLE_KINDS
     ]
     losses = [
         loss
@@ -113,7 +113,7 @@ async def declare_unlisted_losses(tiers: Tiers, paths: Collection[str]) -> None:
         log.warning("files are missing; channels with a gap: %d", len({loss.channel for loss in losses}))
 
 
-def _within(loss: Loss, stretches: Sequence[Sequence[int]]) -> bool:
+def _within(loss: Loss, stretches: Sequence[tuple[int, int]]) -> bool:
     """Whether each of its summaries' intervals touches one of them."""
     interval = loss.first_time // SUMMARY_NS
     for first, last in sorted(stretches):

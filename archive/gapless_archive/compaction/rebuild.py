@@ -87,7 +87,8 @@ async def _take_in_files(turn: Turn, storage: Storage, paths: set[str]) -> int:
     names = {
         *contents.first_times,
         *(span[0] for span in spans),
-        *(name for name, *_ in (*contents.history.descriptions, *contents.history.losses)),
+        *(name for name, _ in contents.history.descriptions),
+        *(name for name, _, _ in contents.history.losses),
     }
     async with tiers.database.connection(timeout=600) as connection:
         await tiers.channels.register(connection, names)

@@ -33,7 +33,7 @@ def shortfalls(
             yield rows[rows["time"] >= times[positions_in(keys, rows["key"])]]
 
     # A balance for every channel and interval would not fit in memory, so the intervals are found first.
-    short, found = _short(map(_of_all_channels, balances(first, last)))["time"], []
+    short, found = _short(map(_of_all_channels, balances(first, last)))["time"], list[tuple[int, int, int]]()
     for offset in range(0, len(short), _INTERVALS_AT_ONCE):
         some = short[offset : offset + _INTERVALS_AT_ONCE]
         lacking = _short(rows[np.isin(rows["time"], some)] for rows in balances(int(some[0]), int(some[-1])))

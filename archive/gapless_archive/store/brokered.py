@@ -29,7 +29,7 @@ def with_resumptions(spans: Sequence[Span]) -> Sequence[Span]:
     }
     ordered, result = sorted(spans), []
     # For each span, the one that reaches furthest of it and those before it.
-    furthest = list(accumulate(ordered, lambda one, later: one if one.reach > later.reach else later))
+    furthest = list(accumulate(ordered, _further))
     for span in spans:
         before = bisect_left(ordered, (span.opened,)) if span.resumed else 0
         last = furthest[before - 1] if before else None
@@ -41,6 +41,10 @@ def with_resumptions(spans: Sequence[Span]) -> Sequence[Span]:
         else:
             result.append(span._replace(opened=last.reach) if last else span)
     return result
+
+
+def _further(one: Span, later: Span) -> Span:
+    return one if one.reach > later.reach else later
 
 
 def inherited(own: Sequence[Span], wildcards: Sequence[Span]) -> list[Span]:

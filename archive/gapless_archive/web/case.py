@@ -7,6 +7,7 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
+from gapless_archive.compaction.pending import Removal, pending_removals
 from gapless_archive.queries.channels import Channel, Search, describe, search
 from gapless_archive.store.errors import Unreadable
 from gapless_archive.store.reader import Reader
@@ -83,6 +84,8 @@ class Case:
     unreadable: str = ""
     origin: Origin = field(default_factory=Origin)
     remarks: list[Remark] = field(default_factory=list)
+    # A shorter retention that is not yet in force.
+    removals: list[Removal] = field(default_factory=list)
     # Looked up only if it has no sample: how many topics it has matched, and whether it had samples that are gone.
     matches: int = 0
     had_samples: bool = False
@@ -120,6 +123,7 @@ async def gather_case(database: Database, reader: Reader, name: str) -> Case:
         case.owner = await _owner(connection, case.channel.subscription)
         case.rivals = await _rivals(connection, name)
         case.origin, case.remarks = await _provenance(connection, case.channel)
+        case.removals = await pending_removals(connection, name)
     try:
         [metadata] = await reader.latest_metadata([name])
         case.last_sample = await asyncio.to_thread(_last_sample, await reader.at([name]), metadata or Metadata())

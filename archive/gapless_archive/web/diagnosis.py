@@ -82,6 +82,7 @@ def _observations(case: Case, recording: bool) -> list[Finding]:
     if case.rivals and case.owner:
         summary = f"It is also named by {words.listed(case.rivals)}. Only the older, {case.owner.name}, applies."
         found.append(finding("conflict", "warning", summary, "Take it out of all Subscriptions but one."))
+    found += [finding("retention-pending", "warning", each.message) for each in case.removals if each.from_ns]
     recent = [gap for gap in case.coverage.gaps if (gap.to_ns or now) > now - _DAY and gap.cause != Cause.EXPIRED]
     if recording and recent:
         ago = words.length(now - (recent[-1].to_ns or now))

@@ -55,6 +55,8 @@ def test_a_retention_is_announced_and_then_leaves_a_gap_and_the_value_in_force(s
         announced = invoke(served.url, "compact").output
         assert "Subscription setpoint keeps the samples of 1 channel for only 6 min. That deletes" in announced
         assert readings(served, "setpoint", 1000) == (1, None, 1)
+        findings = {each["code"]: each["summary"] for each in served.json("diagnosis", channel="setpoint")["findings"]}
+        assert "for only 6 min. That deletes" in findings["retention-pending"]
         assert "no Subscription named 'typo'" in invoke(served.url, "compact", "--expire-now", "typo", code=1).errors
         assert "keeps" not in invoke(served.url, "compact", "--expire-now", "setpoint").output
 

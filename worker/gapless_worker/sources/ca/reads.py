@@ -57,7 +57,8 @@ class Reads:
 
         def on_created(created: Message | None) -> None:
             if created is None:
-                return finish(None)
+                finish(None)
+                return
             server_id, as_text = created.second, created.data_type in (Native.STRING, Native.ENUM)
 
             def on_value(message: Message | None) -> None:

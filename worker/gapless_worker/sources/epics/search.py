@@ -173,7 +173,7 @@ class Search(Generic[C]):
                 self._errors[address] = str(error)
                 self._name_servers.pop(address).close()
             else:
-                if name_server.has_answered and self._errors.pop(address, None):
+                if name_server.has_answered and self._errors.pop(address, ""):
                     self.schedule.sweep()
 
     def _on_name_server(self, asked: Address, reply: Reply) -> None:
