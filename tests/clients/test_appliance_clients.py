@@ -78,9 +78,10 @@ def test_aapy(served):
 
 
 def test_aapy_reads_no_zero_where_the_type_changes(served):
-    found = read_with("aapy", served, ["changing"])["raw"]["changing"]
-    np.testing.assert_equal(found["values"], [[1], [5], [np.nan], [0.75], [7]])
-    assert found["severities"] == [0, 0, 3, 0, 0]
+    found = read_with("aapy", served, ["changing"])
+    for data in (found["raw"]["changing"], found["json"]["changing"]):
+        np.testing.assert_equal(data["values"], [[1], [5], [np.nan], [0.75], [7]])
+        assert data["severities"] == [0, 0, 3, 0, 0]
 
 
 def test_aaclient(served):

@@ -61,7 +61,8 @@ class Reads:
         table("scan", channel="float64", step="1s", event=1, modulus=2, **self.range)
         table("series", channel=self.small, **self.range)
         table("series", glob="uint*", label="class=scripted", **self.range)
-        table("values", channel=self.small)
+        table("values", channel=[name for name in self.small if name != "odd times"])
+        table("values", channel="odd times")
         for at in (self.middle, self.stop):
             table("values", channel=self.small, at=at, gaps="true")
         for rule in ({}, {"confirmed": "true"}, {"match": "nearest", "tolerance": "1s"}):

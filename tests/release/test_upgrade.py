@@ -7,11 +7,16 @@ import subprocess
 import sys
 from contextlib import ExitStack, closing
 from fnmatch import fnmatchcase
+from math import nan
 from pathlib import Path
 
+import numpy as np
 import psutil
 import pytest
 
+from gapless_archive.appliance.raw_reader import read_raw
+from gapless_archive.queries.kinds import kinds_of
+from gapless_common.values import python_values
 from tests.release.comparison import differences
 from tests.release.recording import CHANNELS, DATABASE, PLUGIN, SPOOLED, Recording
 from tests.release.releases import OWN_CODE, RELEASES, ROOT
@@ -30,7 +35,12 @@ PROGRAMS = ["client", "command"]
 PACKAGES = ["gapless", "gapless_archive", "gapless_common", "gapless_operator", "gapless_protos", "gapless_worker"]
 STORES = ("postgres", "redis")
 # Reads that a release answered wrongly. Each has a test of the right answer here.
-CORRECTED = []
+MIXED = ["changing", "null", "text nan", "mixed"]
+CORRECTED = [
+    *(f"GET /retrieval/data/getData.{form}?pv={name}&*" for name in MIXED for form in ("raw", "json", "qw")),
+    "GET /api/v1/values?channel=odd times&format=*",
+    "GET /api/v1/channel?channel=odd times",
+]
 
 
 class Upgrade:
@@ -118,6 +128,23 @@ def test_every_route_gives_the_same_answer(upgrade):
     assert_same(upgrade.answers[0], upgrade.read(sys.executable, ROUTES), but=CORRECTED)
 
 
+def test_a_reply_of_the_appliances_has_one_type_and_no_false_zero(upgrade):
+    expected = {"changing": [1, 2.5, 3, 4], "null": [5, nan, 7], "text nan": [5, nan, 7]}
+    expected["mixed"] = [[5], [nan], [nan], [0, 1], [nan], [7]]
+    for name in MIXED:
+        samples = read_raw(upgrade.site.http.get("/retrieval/data/getData.raw", params={"pv": name}).content).samples
+        assert len(set(kinds_of(samples))) == 1
+        np.testing.assert_equal(python_values(samples)[-len(expected[name]) :], expected[name])
+        for form in ("json", "qw"):
+            [reply] = upgrade.site.http.get(f"/retrieval/data/getData.{form}", params={"pv": name}).json()
+            np.testing.assert_equal([np.float64(each["val"]) for each in reply["data"]], python_values(samples))
+
+
+def test_the_newest_value_is_the_last_that_was_sent(upgrade):
+    """The release filed the one before it under its arrival, and so as the newer."""
+    upgrade.site.wait(lambda: upgrade.site.get("values", channel="odd times")["value"] == [5], "the value in force")
+
+
 def test_the_spool_of_the_release_is_stored(upgrade):
     found = upgrade.site.get("data", channel="spooled")
     assert found["value"] == [SPOOLED] * 3
@@ -196,5 +223,6 @@ def test_workers_of_the_release_serve_the_present_master_and_hand_over_without_l
         assert tally.whole, tally
         for name in [*names, "rolling"]:
             begun = site.get("data", channel=name)["time_ns"][1]
-            # A loaded machine may make a worker lag.
-            assert {gap["cause"] for gap in site.closed_gaps(name) if gap["from_ns"] > begun} <= {"worker lagged"}, name
+            causes = {gap["cause"] for gap in site.closed_gaps(name) if gap["from_ns"] > begun}
+            # A loaded machine may make a worker lag. The release leaves an MQTT session before its successor comes.
+            assert causes - {"worker lagged"} <= ({"unverified"} if name == "rolling" else set()), name

@@ -33,7 +33,7 @@ def broker(tmp_path_factory):
 def site(ioc, broker):
     site = Site()
     site.write(
-        "topics", subscription("topics", ["closed/x", "open/#", "open/none/+"], broker.endpoint, protocol="mqtt")
+        "topics", subscription("topics", ["closed/x", "open/#", "open/none/+"], broker.spec.endpoint, protocol="mqtt")
     )
     site.write("spoilt", subscription("spoilt", ["COUNTER:0"], ioc.endpoint, retention="1y"))
     site.write("misled", subscription("misled", ["COUNTER:1"], ioc.endpoint))

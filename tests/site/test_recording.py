@@ -239,6 +239,7 @@ def test_a_broken_half_saved_or_replaced_file_stops_no_channel(site, ioc):
         "line": 9,
         "field": "spec.chanels",
         "message": "is not a field; did you mean channels?",
+        "subscriptions": ["edited"],
     }
     assert "edited.yaml:9: spec.chanels: is not a field" in site.log
     assert json.loads(site.run("status", "--json").stdout)["problems"] == [problem]

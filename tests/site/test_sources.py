@@ -108,7 +108,7 @@ def test_a_drain_loses_and_repeats_nothing_of_any_source(site):
             assert whole(site, name, [0, *sent]), (name, site.values(name))
             assert closed_gaps(site, name, began) == []
         for name in (quiet, state):
-            assert (site.values(name), site.client.gaps(name, began)) == ([1], [])
+            assert (site.values(name), site.gaps(name)) == ([1], [])
 
 
 def test_a_killed_worker_loses_and_repeats_no_mqtt_message(site):

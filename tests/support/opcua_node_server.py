@@ -1,39 +1,17 @@
-"""node-opcua's OPC UA server, which shares no code with asyncua. It is installed if it is missing, and then kept."""
+"""node-opcua's OPC UA server, which shares no code with asyncua."""
 
-import fcntl
-import hashlib
 import json
 import os
-import shutil
 import subprocess
 import threading
-from pathlib import Path
 
 import numpy as np
 
 from tests.support.certificates import write_certificate
 from tests.support.ioc import reserve_port
+from tests.support.node import FILES, installed_modules
 from tests.support.opcua_server import NAMESPACE
 from tests.support.source_server import SourceServer
-
-_FILES = Path(__file__).with_name("opcua_node")
-_CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gapless"
-
-
-def installed_modules():
-    assert shutil.which("npm"), "npm is missing: run scripts/install-test-tools"
-    digest = hashlib.sha256((_FILES / "package-lock.json").read_bytes()).hexdigest()
-    folder = _CACHE / f"node-opcua-{digest[:12]}"
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / "lock").open("w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
-        if not (folder / "installed").exists():
-            for name in ("package.json", "package-lock.json"):
-                shutil.copy(_FILES / name, folder)
-            quiet = ["--no-audit", "--no-fund", "--no-update-notifier", "--loglevel=error"]
-            subprocess.run(["npm", "ci", "--ignore-scripts", *quiet], cwd=folder, check=True)
-            (folder / "installed").touch()
-    return folder / "node_modules"
 
 
 class NodeOpcUaServer(SourceServer):
@@ -83,7 +61,7 @@ class NodeOpcUaServer(SourceServer):
         environment = os.environ | {"NODE_PATH": str(installed_modules()), "XDG_CONFIG_HOME": str(self._folder)}
         ours, theirs = os.pipe()
         with (self._folder / "log").open("a") as log:
-            command = ["node", _FILES / "plant.js", str(theirs)]
+            command = ["node", FILES / "opcua_server.js", str(theirs)]
             self.process = subprocess.Popen(
                 command, stdin=subprocess.PIPE, stdout=log, stderr=log, pass_fds=[theirs], env=environment, text=True
             )

@@ -115,12 +115,16 @@ class TangoServer(SourceServer):
     def start(self):
         self.process = Remote("tests.support.tango_main")
         self.process.call("start", self.port, self._attributes, self._database)
+        # For ten minutes after its machine boots, cppTango 10.3 announces a new attribute though nobody has subscribed,
+        # and crashes for want of the socket that the first subscription makes.
+        self.administer("ZmqEventSubscriptionChange", [DEVICE, "", "subscribe", "intr_change", "6"])
 
     def stop(self):
         self.process.kill()
 
     def _proxy(self, device):
-        proxy = tango.DeviceProxy(f"tango://127.0.0.1:{self.port}/{device}#dbase=no")
+        place = f"{self._database}/{device}" if self._database else f"127.0.0.1:{self.port}/{device}#dbase=no"
+        proxy = tango.DeviceProxy(f"tango://{place}")
         proxy.set_timeout_millis(60_000)
         return proxy
 

@@ -56,6 +56,8 @@ class Holds:
     ) -> None:
         """`recipe` is None if this release cannot read it. The channels then go on as they were, and are DOWN."""
         if self._stopped:
+            # The Master counts them as held, until it hears that they are gone.
+            self.changed.update(dict.fromkeys(names))
             return
         kept, fresh = [], []
         for name in names:

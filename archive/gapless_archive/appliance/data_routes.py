@@ -76,10 +76,11 @@ async def get_data(
         return await operator.apply(retrieval) if operator else retrieval.after_prior(retrieval.in_range())
 
     chunks = await read()
-    writer: Writer
-    if extension == "raw":
+    if extension != "csv":
         [facts] = await reader.facts([name])
         chunks = of_one_type(chunks, await kinds_in(await read()) if facts and facts.type_changes else ())
+    writer: Writer
+    if extension == "raw":
         writer = RawWriter(name, metadata, begin)
     else:
         writer = PlainCsvWriter() if extension == "csv" else JsonWriter(name, metadata, quick=extension == "qw")

@@ -1,7 +1,7 @@
-"""Gives the samples of a raw reply one type.
+"""Gives the samples of a reply one type.
 
 An appliance's channel never changes type, so some clients decode a whole reply as the type of its first sample. They
-read a sample of another type as 0.
+read a sample of another type as 0, or cut a double to an integer.
 """
 
 import asyncio

@@ -1,4 +1,4 @@
-"""The MQTT 3.1.1 broker in NATS, which shares no code with mosquitto."""
+"""The MQTT broker in NATS. It sends an unacknowledged message again after a wait, and not first on reconnecting."""
 
 import os
 import shutil
@@ -15,5 +15,6 @@ class Nats(Broker):
         self.command = [program, "-c", self.folder / "conf"]
         (self.folder / "conf").write_text(
             f'server_name: test\nlisten: "127.0.0.1:{reserve_port()}"\n'
-            f'jetstream {{store_dir: "{self.folder}/state"}}\nmqtt {{listen: "127.0.0.1:{self.port}"}}\n'
+            f'jetstream {{store_dir: "{self.folder}/state"}}\n'
+            f'mqtt {{listen: "127.0.0.1:{self.port}", ack_wait: "10s"}}\n'
         )

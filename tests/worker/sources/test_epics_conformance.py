@@ -53,7 +53,7 @@ class Records(Served):
 
 class Variables(Served):
     def __init__(self, protocol):
-        super().__init__(SoftServer({}, protocol=protocol))
+        super().__init__(SoftServer({}, protocol=protocol, environment={"EPICS_CA_MAX_ARRAY_BYTES": "100000"}))
         self._numbers = itertools.count()
         self.publish_alarm = self.ioc.put_alarm
         if protocol == "pva":

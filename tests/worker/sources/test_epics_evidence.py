@@ -41,6 +41,7 @@ record(waveform, "float") { field(FTVL, FLOAT) field(NELM, 1) field(INP, [0.1]) 
 record(waveform, "empty") { field(FTVL, SHORT) field(NELM, 5) }
 record(waveform, "texts") { field(FTVL, STRING) field(NELM, 3) field(INP, ["a", "温度"]) }
 record(ai, "linked") { field(INP, "nowhere CA") }
+record(ao, "poke") { field(FLNK, "linked") }
 """
 ).encode() + b'record(mbbo, "latin") { field(ZRST, "5 \xb5A") field(ONST, "a \\"b\\"") field(DESC, "20 \xb0C") }\n'
 
@@ -133,7 +134,7 @@ async def test_alarms_have_their_epics_status(ioc):
 async def test_an_alarm_with_a_text_of_its_own_keeps_it(ioc):
     async with reading_of(ioc, "linked") as reading:
         await reading.connected()
-        ioc.put("linked.PROC", 1)
+        ioc.put("poke", 1)
         last = (await reading.reaches("linked", 2))[-1]
         assert (last.severity, last.status) == (3, AlarmStatus.LINK)
         assert reading["linked"].metadata.alarm_message == ("" if ioc.kind == "ca" else "field INP")
@@ -196,7 +197,6 @@ async def test_an_array_of_800_kb_from_pcaspy_is_recorded_or_its_limit_is_named(
         async with reading_of(server, "image") as reading:
             channel = reading["image"]
             await reading.until(lambda: channel.values or "EPICS_CA_MAX_ARRAY_BYTES" in channel.reason)
-            print(limit, channel.reason, server.log[-600:])
             if limit == "900000":
                 np.testing.assert_equal(channel.values, [values])
             else:

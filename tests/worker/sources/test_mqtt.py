@@ -18,6 +18,7 @@ from gapless_common.samples import Flag
 from gapless_worker.conformance import Holder, SourceConformance
 from gapless_worker.sources.mqtt import connection
 from gapless_worker.sources.mqtt import source as mqtt_source
+from tests.support.aedes import Aedes
 from tests.support.certificates import write_certificate
 from tests.support.freezing import check_a_freeze_is_a_gap_from_its_start
 from tests.support.ioc import reserve_port
@@ -57,11 +58,28 @@ class TestMqtt(SourceConformance):
     odd_values = (*SourceConformance.odd_values, 2**64 - 1, -(2**63), True, {"a": [1, {"b": "c"}]})
 
 
-class TestNats(TestMqtt):
+class TestAedes(TestMqtt):
     @pytest.fixture(scope="class")
-    def server(self):
-        with Nats() as server:
+    @classmethod
+    def server(cls):
+        with Aedes() as server:
             yield server
+
+
+async def test_a_message_that_is_sent_again_behind_newer_ones_is_filed_before_them():
+    with Nats() as server:
+        async with Holder(server.spec, site="nats") as old, Holder(server.spec, site="nats") as new:
+            first = await old.connect(server.new_topic())
+            await begin_hand_over(old, first)
+            server.send(first.address, "1", "2")
+            await asyncio.sleep(0.3)
+            before_ns = time.time_ns()
+            second = await new.connect(first.address)
+            newer_ns = time.time_ns()
+            server.send(first.address, "3")
+            await new.until(lambda: len(second.values) == 3, "the older messages")
+    assert second.values == [3, 1, 2]
+    assert before_ns < second.updates[1].time_ns < second.updates[2].time_ns < newer_ns
 
 
 def numbers(updates):

@@ -45,12 +45,16 @@ class Inbox:
         # Of the present connection.
         self._saw_loss = self._draining = False
         self._taken, self._taken_at = 0, 0.0
+        # The channels that have had a new message, and the time of the last message that was sent again behind one.
+        self._advanced: set[int] = set()
+        self._straggler_ns = 0
         # When the channel resumed, as long as nothing shows that the broker dropped a message until then.
         self._resumed_ns: int | None = None
 
     def begin(self, *, session_present: bool) -> None:
         self._saw_loss, self._draining = False, session_present
         self._taken, self._taken_at = 0, time.monotonic()
+        self._advanced, self._straggler_ns = set(), time.time_ns()
         self._new_until = self._new_until or time.monotonic() + NEW_SECONDS
         if session_present:
             self._numbering.reconnected()
@@ -113,8 +117,14 @@ class Inbox:
             flags |= Flag.INITIAL
         if message.dup:
             flags |= Flag.REDELIVERED
+        elif not message.retain:
+            self._advanced.add(handle)
+        # A broker should send these first. Under its arrival, one that comes later would pass for the newest value.
+        if time_ns is None and message.dup and handle in self._advanced:
+            self._straggler_ns += 1
+            update = update._replace(time_ns=self._straggler_ns)
         # A message with its own time needs no receipt to be recognised.
-        if time_ns is None:
+        elif time_ns is None:
             number = message.mid if message.qos and (message.dup or self._numbering.distinct) else 0
             receipt = make_receipt(self._stream, number, new=time.monotonic() < self._new_until)
         elif time_ns and self._is_in_another_zone(handle, time_ns, now, waited):
