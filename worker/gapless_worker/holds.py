@@ -40,6 +40,9 @@ class Holds:
         # A feed lives as long as a reading refers to it.
         self._feeds: WeakValueDictionary[str, Feed] = WeakValueDictionary()
         self._lingering: deque[Reading] = deque()
+        # Groups of resumable readings whose samples are stored, and whose server may not yet know that. Each has the
+        # time at which it stopped delivering, and that at which it waits no longer.
+        self._settling: list[tuple[list[Reading], int, float]] = []
         # Readings that the Master has been told are gone, and that stay connected until their successor has come.
         # Each has the time at which it stopped delivering, and that at which it gives up.
         self._handing_over: dict[Reading, tuple[int, float]] = {}
@@ -114,6 +117,7 @@ class Holds:
             (behind if may_wait and not reading.feed.has_caught_up(reading.handle) else due).append(reading)
         self._lingering.extendleft(reversed(behind))
         self._remove(due)
+        self._begin_hand_overs(now)
         self._end_hand_overs(now)
         self.settle()
 
@@ -189,8 +193,22 @@ class Holds:
         for feed, quiet in quiescing.items():
             feed.quiesce([reading.handle for reading in quiet])
             if feed.resumable:
-                self.after_batch.append(partial(self._hand_over, quiet, self._clock.now_ns()))
+                self.after_batch.append(partial(self._on_stored, quiet, self._clock.now_ns()))
         self._remove(at_once)
+
+    def _on_stored(self, readings: list[Reading], quiet_ns: int) -> None:
+        self._settling.append((readings, quiet_ns, self._clock.now() + _CATCH_UP_SECONDS))
+        self._begin_hand_overs(self._clock.now())
+
+    def _begin_hand_overs(self, now: float) -> None:
+        settling, self._settling = self._settling, []
+        for readings, quiet_ns, deadline in settling:
+            # Each is asked, so that they wait side by side.
+            behind = [r for r in readings if r.retired and r.connected and not r.feed.has_caught_up(r.handle)]
+            if behind and now < deadline and not self._stopped:
+                self._settling.append((readings, quiet_ns, deadline))
+            else:
+                self._hand_over(readings, quiet_ns)
 
     def _hand_over(self, readings: list[Reading], quiet_ns: int) -> None:
         """Let go of one resumable feed's readings, whose samples are stored. Those that move stay connected."""

@@ -151,8 +151,8 @@ class Source(ABC):
     def quiesce(self, handles: Sequence[int]) -> None:  # noqa: B027
         """These channels are about to be removed.
 
-        A resumable source stops delivering them, and `remove` follows once all that it delivered is stored. Any other
-        goes on delivering, and `remove` follows a second later, once `has_caught_up` agrees.
+        A resumable source stops delivering them, and `hand_over` or `remove` follows once all that it delivered is
+        stored. Any other goes on delivering, and `remove` follows a second later. Both wait for `has_caught_up`.
         """
 
     def hand_over(self, handles: Sequence[int], successor: SourceSpec | None) -> Sequence[int]:
@@ -167,7 +167,7 @@ class Source(ABC):
         """Whether all that the server had sent by the time of `quiesce` has been delivered.
 
         A connection that has silently failed looks like a quiet one. A source that can ask its server says no until it
-        has the answer.
+        has the answer. A resumable source says whether its server knows what has been stored.
         """
         return True
 

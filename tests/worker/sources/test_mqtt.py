@@ -20,7 +20,7 @@ from gapless_worker.sources.mqtt import connection
 from gapless_worker.sources.mqtt import source as mqtt_source
 from tests.support.aedes import Aedes
 from tests.support.certificates import write_certificate
-from tests.support.freezing import check_a_freeze_is_a_gap_from_its_start
+from tests.support.freezing import check_a_freeze_is_a_gap_from_its_start, frozen
 from tests.support.ioc import reserve_port
 from tests.support.mosquitto import Mosquitto, mosquitto_tool
 from tests.support.nats import Nats
@@ -89,7 +89,19 @@ def numbers(updates):
 async def begin_hand_over(holder, channel):
     holder.quiesce(channel)
     await holder.stored()
+    await holder.until(lambda: holder.has_caught_up(channel), "the broker to read the acknowledgements")
     assert holder.hand_over(channel)
+
+
+async def test_a_holder_hands_over_only_once_the_broker_has_read_its_acknowledgements(server, worker):
+    async with worker() as old:
+        channel = await old.connect(server.new_topic())
+        await flush(server, old, channel)
+        with frozen(server.process):
+            old.quiesce(channel)
+            await old.stored()
+            assert not old.has_caught_up(channel)
+        await old.until(lambda: old.has_caught_up(channel), "the broker's answer")
 
 
 @pytest.mark.parametrize("trusted", [False, True])

@@ -161,6 +161,7 @@ async def _take_turns(server: Server, old: Holder, first: Recording, new: Holder
     old.quiesce(first)
     await asyncio.to_thread(server.publish, first.address, 5.0)
     await old.stored()
+    await old.until(lambda: old.has_caught_up(first), "the server to know what is stored")
     if not (stays := old.hand_over(first)):
         old.remove(first)
     await asyncio.to_thread(server.publish, first.address, 6.0)

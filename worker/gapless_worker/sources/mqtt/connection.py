@@ -57,8 +57,18 @@ class _Buffers:
 class _BufferedClient(Client):
     buffers: _Buffers
     on_pong: Callable[[], None]
+    pings = pongs = 0
+
+    def ping(self) -> None:
+        self.pings += 1
+        self.buffers.outgoing += _PINGREQ
+
+    def _send_pingreq(self) -> Any:
+        self.pings += 1
+        return super()._send_pingreq()
 
     def _handle_pingresp(self) -> Any:
+        self.pongs += 1
         self.on_pong()
         return super()._handle_pingresp()
 
@@ -79,7 +89,8 @@ class Connection(asyncio.Protocol):
         self.session_lasts = persistent
         # How the broker ended it: by a reason code that says so, by closing it with no reason, or by resetting it.
         self.taken_over = self.hung_up = self.reset = False
-        self._pongs = 0
+        # The answer to this ping shows that the broker has read every acknowledgement.
+        self._settling_ping = 0
         self._broker = broker
         self._persistent = persistent
         self._v5 = broker.options.version == "v5"
@@ -97,7 +108,7 @@ class Connection(asyncio.Protocol):
             reconnect_on_failure=False,
             manual_ack=True,
         )
-        client.buffers, client.on_pong = self._buffers, self._on_pong
+        client.buffers, client.on_pong = self._buffers, self._changed.set
         client.on_connect = self._on_connect
         client.on_disconnect = self._on_disconnect
         client.on_subscribe = lambda _client, _data, _mid, codes, _properties: self._replied(codes[0])
@@ -141,9 +152,16 @@ class Connection(asyncio.Protocol):
         return await self._await_reply("subscription")
 
     async def ping(self) -> None:
-        goal = self._pongs + 1
-        self._buffers.outgoing += _PINGREQ
-        await self._await(lambda: self._pongs >= goal, "ping")
+        self._client.ping()
+        goal = self._client.pings
+        await self._await(lambda: self._client.pongs >= goal, "ping")
+
+    def settle(self) -> bool:
+        """Whether the broker has read every acknowledgement. If that is not known, it is asked."""
+        if self._client.pings < self._settling_ping:
+            self._client.ping()
+            self._flush()
+        return self._client.pongs >= self._settling_ping
 
     async def keep_alive(self) -> None:
         """Wait for up to a second."""
@@ -160,6 +178,7 @@ class Connection(asyncio.Protocol):
         for packet_id in packet_ids:
             self._client.ack(packet_id, 1)
         self._flush()
+        self._settling_ping = self._client.pings + 1
 
     def abort(self, reason: str) -> None:
         self._fail(reason)
@@ -226,10 +245,6 @@ class Connection(asyncio.Protocol):
 
     def _fail(self, reason: str) -> None:
         self._failure = self._failure or reason
-        self._changed.set()
-
-    def _on_pong(self) -> None:
-        self._pongs += 1
         self._changed.set()
 
     def _on_connect(self, _client: Client, _data: None, flags: ConnectFlags, code: ReasonCode, granted: object) -> None:

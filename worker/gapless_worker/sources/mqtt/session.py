@@ -44,7 +44,7 @@ class Session:
         # When it stopped taking messages, which then wait for the next holder.
         self._quiet_ns: int | None = None
         self._witness: Witness | None = None
-        self.succeeded = False
+        self._succeeded = False
         self._left = False
         self._retry = FIRST_RETRY_SECONDS
         self._granted = broker.options.qos
@@ -59,6 +59,12 @@ class Session:
     @property
     def can_hand_over(self) -> bool:
         return bool(self._connection and self._connection.is_open and self._connection.session_lasts)
+
+    def has_caught_up(self) -> bool:
+        """A successor that connects before the broker has read the acknowledgements gets those messages again."""
+        if self._witness:
+            return self._succeeded
+        return not (self._connection and self._connection.is_open) or self._connection.settle()
 
     def hand_over(self, witness: Witness) -> None:
         """Stay connected, so that the session is at no time without a holder."""
@@ -117,7 +123,7 @@ class Session:
                 await self._attend(connection)
             except (OSError, ValueError) as error:
                 if await self._see_off(connection):
-                    self.succeeded = True
+                    self._succeeded = True
                 else:
                     since_ns = min(filter(None, [connection.heard_ns, self._quiet_ns]), default=None)
                     self._inbox.disconnect(f"the broker {self._broker.endpoint}: {error}", since_ns)

@@ -59,7 +59,7 @@ class MqttSource(Source):
         return staying
 
     def has_caught_up(self, handle: int) -> bool:
-        return handle not in self._sessions or self._sessions[handle].succeeded
+        return handle not in self._sessions or self._sessions[handle].has_caught_up()
 
     def remove(self, handles: Sequence[int], *, for_good: bool) -> None:
         for handle in self._sessions.keys() & handles:
