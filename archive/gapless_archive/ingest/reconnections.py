@@ -1,4 +1,4 @@
-"""Compares the value that a source repeats on connecting with the last one that is stored.
+"""Compares a holder's first value, which a source repeats or has kept for it, with the last one that is stored.
 
 A new holder does not know what came before it. Filed under the source's time, a value that has changed under a frozen
 or lagging clock would go in before the samples that it follows, and would change what past times read.
@@ -18,7 +18,7 @@ from gapless_archive.store.columns import Column, Mask, positions_in
 from gapless_archive.store.errors import Unreadable
 from gapless_archive.store.lookup import last_samples
 from gapless_archive.store.results import EARLIEST, LATEST
-from gapless_archive.store.seniority import NEAR_NS, arrivals
+from gapless_archive.store.seniority import NEAR_NS, arrivals, own_times
 from gapless_archive.store.tiers import Tiers, until_it_holds
 from gapless_common.samples import Flag, Samples, channel_key, new_rows
 from gapless_protos.batch_pb2 import Batch, Mark
@@ -61,7 +61,7 @@ class Reconnections:
         for count, entry in enumerate(entries):
             if entry.contents:
                 rows = entry.contents.samples.rows
-                places = np.flatnonzero(rows["flags"] & Flag.INITIAL)
+                places = np.flatnonzero((rows["flags"] & Flag.INITIAL != 0) | _is_old(rows, entry.contents.batch))
                 if len(places) and seen and np.isin(rows["channel"][places], np.concatenate(seen)).any():
                     return count
                 seen.append(rows["channel"])
@@ -74,30 +74,45 @@ class Reconnections:
         rows, oldest = samples.rows, batch.watermark_ns - _LAG_NS
         floors = self._floors.pop(batch.session, {})
         floors = {key: f for key, f in floors.items() if f.sequence != batch.sequence and f.time > oldest}
-        places, ids, reach = await self._after_others(rows, places)
+        if len(places):
+            # Only a channel's first sample in a batch can be a holder's first.
+            places = np.intersect1d(places, np.unique(rows["channel"], return_index=True)[1])
+        is_old = _is_old(rows, batch)
+        stale, stale_times = await self._stale(samples, places[is_old[places]], batch.watermark_ns)
+        places, ids, reach = await self._after_others(rows, places[~is_old[places]])
         last = await self._last(ids)
         verdict = _judge(samples[places], last, reach)
 
-        moved = places[verdict.misfiled]
-        times = np.maximum(arrivals(rows[places]), last.rows["time"] + 1)[verdict.misfiled]
-        rows["other_time"][moved], rows["time"][moved] = _own_times(rows[moved]), times
+        moved = np.append(places[verdict.misfiled], stale)
+        times = np.append(np.maximum(arrivals(rows[places]), last.rows["time"] + 1)[verdict.misfiled], stale_times)
+        rows["other_time"][moved], rows["time"][moved] = own_times(rows[moved]), times
         rows["flags"][moved] |= np.uint16(Flag.RETIMED)
         for key, time in zip(rows["channel"][moved].tolist(), times.tolist(), strict=True):
             floors[key] = _Floor(batch.sequence, time)
         if floors:
-            _keep_above(floors, rows, batch.sequence, moved)
+            _keep_above(floors, rows, batch.sequence, moved, is_old)
             self._floors[batch.session] = floors
         _withdraw_confirmation(batch, set(rows["channel"][places[verdict.changed]].tolist()))
         keep = np.ones(len(rows), bool)
         keep[places[verdict.repeat]] = False
         return contents._replace(samples=samples[keep])
 
+    async def _stale(self, samples: Samples, places: Column, watermark: int) -> tuple[Column, Column]:
+        """Those old samples that come from a clock which is wrong, and not from a backlog, with their new times."""
+        if not len(places):
+            return places, places
+        ids = (await self._tiers.refresh()).find(np.ascontiguousarray(samples.rows["channel"][places]))
+        places, last = places[ids >= 0], await self._last(ids[ids >= 0])
+        own, last_time = samples.rows["time"][places], last.rows["time"]
+        frozen = (own == last_time) & ~_same_values(samples[places], last)
+        wrong = (frozen | (last.rows["flags"] & Flag.RETIMED != 0)) & (own <= last_time)
+        wrong &= last_time < watermark + _LAG_NS
+        return places[wrong], np.maximum(last_time[wrong] + 1, watermark)
+
     async def _after_others(self, rows: Column, places: Column) -> tuple[Column, Column, Column]:
         """Those repeated values that need comparing, their channels' ids, and where earlier coverage ends."""
         if not len(places):
             return places, places, places
-        # Only a channel's first sample in a batch can be a holder's first.
-        places = np.intersect1d(places, np.unique(rows["channel"], return_index=True)[1])
         ids = (await self._tiers.refresh()).find(np.ascontiguousarray(rows["channel"][places]))
         async with self._tiers.database.connection(timeout=60) as connection:
             found = await connection.fetchval(
@@ -110,7 +125,7 @@ class Reconnections:
         reach, arrived = np.array(found, np.int64), arrivals(rows[places])
         # At a handover, a time that has just passed shows a clock that runs. And while another holder covers the
         # arrival, seniority decides.
-        running = (reach > arrived - NEAR_NS) & (_own_times(rows[places]) > arrived - NEAR_NS)
+        running = (reach > arrived - NEAR_NS) & (own_times(rows[places]) > arrived - NEAR_NS)
         wanted = (reach > EARLIEST) & (reach < arrived) & ~running
         return places[wanted], ids[wanted], reach[wanted]
 
@@ -134,22 +149,25 @@ class Reconnections:
         return Samples(rows, found.blobs)
 
 
+def _is_old(rows: Column, batch: Batch) -> Mask:
+    """Which a worker has believed only because a server may have kept them."""
+    is_old: Mask = rows["time"] < batch.watermark_ns - _LAG_NS // 2
+    return is_old & (rows["flags"] & int(Flag.INITIAL | Flag.RETIMED | Flag.HELD) == 0) if is_old.any() else is_old
+
+
 def _judge(repeated: Samples, last: Samples, reach: Column) -> _Verdict:
     rows, last_time, known = repeated.rows, last.rows["time"], last.rows["type"] != 0
-    filed, own, arrived, last_own = rows["time"], _own_times(rows), arrivals(rows), _own_times(last.rows)
+    filed, own, arrived, last_own = rows["time"], own_times(rows), arrivals(rows), own_times(last.rows)
     same, handed_over = known & _same_values(repeated, last), reach > arrived - NEAR_NS
     # The old holder may have stored a few updates that came after the value which the new one was given.
-    overtaken = handed_over & (own < last_own) & (last_own - NEAR_NS < own) & (last_own == last_time)
+    overtaken = handed_over & (own < last_own) & (last_own == last_time)
+    overtaken &= (last_own - NEAR_NS < own) | (last_time > arrived - NEAR_NS)
     behind = known & (filed <= last_time) & ~overtaken
     # An exact copy is left in: reads drop it anyway, and it may be the only one whose holder counts.
-    repeat = same & np.where(rows["flags"] & Flag.RETIMED, own == last_own, behind & (filed != last_time))
+    repeat = same & ((rows["flags"] & Flag.RETIMED != 0) | (behind & (filed != last_time)))
     # One that the old holder has only just missed is a late delivery.
     misfiled = ~same & (behind | ((filed < reach) & ~handed_over)) & (last_time < arrived + _LAG_NS)
     return _Verdict(known & ~same, repeat, misfiled)
-
-
-def _own_times(rows: Column) -> Column:
-    return np.where(rows["flags"] & int(Flag.RETIMED | Flag.HELD), rows["other_time"], rows["time"])
 
 
 def _same_values(one: Samples, other: Samples) -> Mask:
@@ -163,17 +181,19 @@ def _same_values(one: Samples, other: Samples) -> Mask:
     return same
 
 
-def _keep_above(floors: dict[int, _Floor], rows: Column, sequence: int, moved: Column) -> None:
+def _keep_above(floors: dict[int, _Floor], rows: Column, sequence: int, moved: Column, is_old: Mask) -> None:
     """A clock that lags stamps the next updates earlier than the arrival of the value that they follow."""
     keys = np.array(sorted(floors), np.uint64)
-    following = (positions_in(keys, rows["channel"]) >= 0) & (rows["flags"] & Flag.REDELIVERED == 0)
+    # One that is sent again under a time that is believed keeps it, by which it is known for a copy.
+    is_copy = (rows["flags"] & int(Flag.REDELIVERED | Flag.RETIMED) == Flag.REDELIVERED) & ~is_old
+    following = (positions_in(keys, rows["channel"]) >= 0) & ~is_copy
     following[moved] = False
     for place in np.flatnonzero(following).tolist():
         row = rows[place]
         floor = floors[key := int(row["channel"])]
         if floor.sequence <= sequence and row["time"] <= floor.time:
             floors[key] = floor._replace(time=floor.time + 1)
-            row["other_time"], row["time"] = _own_times(rows[place : place + 1])[0], floor.time + 1
+            row["other_time"], row["time"] = own_times(rows[place : place + 1])[0], floor.time + 1
             row["flags"] |= np.uint16(Flag.RETIMED)
 
 

@@ -20,6 +20,7 @@ from gapless_archive.store.gaps import SPAN_COLUMNS, STALE_NS, Span
 from gapless_archive.store.ordering import by_channel, copies, last_of_each
 from gapless_archive.store.recent import blocks_with
 from gapless_archive.store.redelivery import redelivered
+from gapless_archive.store.retimed_copies import retimed_copies
 from gapless_archive.store.seniority import NEAR_NS, PERSONAL, Handover, Rivalry
 from gapless_archive.store.tiers import Tiers
 from gapless_common.samples import Flag, Samples
@@ -60,17 +61,35 @@ class Hiding:
 
     async def judge(self, selection: Selection, samples: Samples) -> Verdict:
         """`channel` is the position and the session. Raises Moved."""
+        verdict, contested = await self._by_rules(selection, samples)
+        if not contested:
+            return verdict
+        places = np.flatnonzero((samples.rows["flags"] & Flag.RETIMED != 0) & ~verdict.hidden)
+        positions, sessions = (column[places] for column in owners(samples.rows))
+        if len(places := places[np.isin(positions, contested) & (sessions != 0)]):
+            try:
+                verdict.hidden[places] = await retimed_copies(self._tiers, selection, samples[places], self._ruled_out)
+            except self._deferred:
+                verdict.undecided[places] = True
+        return verdict
+
+    async def _ruled_out(self, selection: Selection, samples: Samples) -> Mask:
+        return (await self._by_rules(selection, samples))[0].hidden
+
+    async def _by_rules(self, selection: Selection, samples: Samples) -> tuple[Verdict, list[int]]:
+        """With the positions of the channels that have had more than one holder."""
         try:
             verdict = Verdict(await redelivered(self._tiers, selection, samples), np.zeros(len(samples), bool))
         except self._deferred:
             verdict = Verdict(np.zeros(len(samples), bool), samples.rows["flags"] & Flag.REDELIVERED != 0)
         personal = np.flatnonzero(samples.rows["flags"] & PERSONAL)
         if not len(personal := personal[owners(samples.rows)[1][personal] != 0]):
-            return verdict
+            return verdict, []
         verdict.hidden[await asyncio.to_thread(_copied_initials, samples, personal)] = True
         personal, now = personal[~verdict.hidden[personal]], time.time_ns()
         if not len(personal) or not (spans := await self._contested(selection, samples, personal, now)):
-            return verdict
+            return verdict, []
+        verdict.undecided[await asyncio.to_thread(_awaiting_a_holder, samples, personal, spans, now)] = True
         stored = await self._stored(spans)
         cases = await asyncio.to_thread(_cases, samples, personal, spans, stored)
         fresh = [c for c in cases if c.rivalry.needs_handover and c.rivalry.key not in stored]
@@ -84,7 +103,7 @@ class Hiding:
             # Compaction may meanwhile have filed the junior's samples, which were then taken for the senior's.
             stored = await self._stored(spans)
         await asyncio.to_thread(self._decide, verdict, samples, cases, stored, now)
-        return verdict
+        return verdict, list(spans)
 
     def _reach_of(self, rivalry: Rivalry) -> int | None:
         return known.reach if (known := self._worked_out.get(rivalry.key)) else None
@@ -175,6 +194,14 @@ def _copied_initials(samples: Samples, personal: Column) -> Column:
     initials = initials[np.argsort(samples.rows["other_time"][initials], kind="stable")]
     copied: Column = initials[copies(samples[np.concatenate([near, initials])])[len(near) :]]
     return copied
+
+
+def _awaiting_a_holder(samples: Samples, personal: Column, spans: dict[int, list[Span]], now: int) -> Column:
+    """The places of re-timed samples that a holder which is cut off may have too. It will be their senior."""
+    places: Column = personal[samples.rows["flags"][personal] & Flag.RETIMED != 0]
+    positions, inverse = np.unique(owners(samples.rows)[0][places], return_inverse=True)
+    since = [seniority.silent_since(spans.get(position, ()), now - SETTLE_NS) for position in positions.tolist()]
+    return places.compress(samples.rows["time"][places] - NEAR_NS // 4 > np.array(since, np.int64)[inverse])
 
 
 def _cases(

@@ -58,6 +58,16 @@ def arrivals(rows: Rows) -> Column:
     return np.where(told, rows["other_time"], rows["time"])
 
 
+def own_times(rows: Rows) -> Column:
+    """The times that the source gave."""
+    return np.where(rows["flags"] & int(Flag.RETIMED | Flag.HELD), rows["other_time"], rows["time"])
+
+
+def silent_since(spans: Sequence[Span], not_before: int) -> int:
+    """Since when a holder has not been heard that may yet deliver. LATEST if there is none."""
+    return min((span.reach for span in spans if not span.cause and span.reach > not_before), default=LATEST)
+
+
 def rivalries(rows: Rows, spans: Sequence[Span], handovers: Handovers) -> Iterator[Rivalry]:
     """For one channel's personal samples, and its spans in order, without the empty ones."""
     sessions, arrived = owners(rows)[1], arrivals(rows)

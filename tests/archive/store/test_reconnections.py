@@ -83,3 +83,32 @@ async def test_a_storage_that_is_away_holds_up_no_recording_and_changes_no_past(
     await archive.put(*initial(3.0, T, T + 200 * S), session="new", watermark=T + 300 * S)
     (tmp_path / "away").rename(tmp_path / "archive")
     assert await history(archive) == [(0, 1), (20, 2), (200, 3)]
+
+
+@pytest.mark.parametrize("flags", [0, Flag.REDELIVERED])
+@pytest.mark.parametrize("before", [1, 2])
+async def test_a_kept_message_under_a_frozen_clock_does_not_go_into_the_past(archive, before, flags):
+    await archive.put(*frozen(1.0, 2.0)[: before + 1], session="old")
+    kept = make_samples("V", [T], [3.0], flags=flags)
+    await archive.put(opening("V", T + 200 * S), kept, session="new", watermark=T + 200 * S)
+    assert await history(archive) == [*[(0, 1), (20, 2)][:before], (200, 3)]
+
+
+async def test_a_backlog_keeps_its_times(archive):
+    await archive.put(*frozen(1.0, 2.0), session="old")
+    backlog = make_samples("V", [T + 110 * S, T + 120 * S], [3.0, 4.0])
+    await archive.put(opening("V", T + 200 * S), backlog, session="new", watermark=T + 200 * S)
+    assert await history(archive) == [(0, 1), (20, 2), (110, 3), (120, 4)]
+
+
+async def test_the_same_value_under_another_unusable_time_makes_no_sample(archive):
+    await archive.put(*frozen(1.0, 2.0), session="old")
+    await archive.put(*initial(2.0, T + 9999 * S, T + 200 * S, retimed=True), session="new", watermark=T + 300 * S)
+    assert (await history(archive), await confirmed(archive)) == ([(0, 1), (20, 2)], [T + 200 * S])
+
+
+async def test_a_value_that_the_other_holder_has_just_overtaken_is_no_new_one(archive):
+    updates = make_samples("V", [T + 95 * S, T + 100 * S], [1.0, 2.0])
+    await archive.put(opening("V", T), updates, session="old", watermark=T + 100 * S)
+    await archive.put(*initial(1.0, T + 95 * S, T + 101 * S), updates[1:], session="new", watermark=T + 101 * S)
+    assert await history(archive) == [(95, 1), (100, 2)]

@@ -76,6 +76,10 @@ async def test_a_field_that_is_posted_only_as_a_value_is_followed(ioc):
             updates = await reading.reaches("A.SEVR", count)
         assert [update.value for update in updates] == [0, 2, 0, 2]
         assert not any(update.flags for update in updates[1:])
+        assert [update.severity for update in updates] == ([0, 2, 0, 2] if ioc.kind == "ca" else [0] * 4)
+    async with reading_of(ioc, "A.SEVR") as later:
+        await later.connected()
+        assert later["A.SEVR"].updates[0][:4] == updates[-1][:4]
 
 
 async def test_a_subscription_can_set_the_mask(ioc):

@@ -9,7 +9,8 @@ from typing import NamedTuple, Self
 STALE_NS = 250 * 10**6
 
 _NAME = re.compile(r"(?P<record>[^.]*)\.(?P<field>[A-Z][A-Z0-9_]*|)\$?(?P<slice>\[[^]]*])?(?P<filter>\{.*)?", re.DOTALL)
-_RESULTS = frozenset({"SEVR", "STAT", "AMSG", "RVAL", "OVAL"})
+_ALARM_FIELDS = frozenset({"SEVR", "STAT", "AMSG"})
+_RESULTS = _ALARM_FIELDS | {"RVAL", "OVAL"}
 _SETTINGS = frozenset(
     {"HIHI", "HIGH", "LOW", "LOLO", "HHSV", "HSV", "LSV", "LLSV", "HYST", "ADEL", "MDEL"}
     | {"HOPR", "LOPR", "DRVH", "DRVL", "EGU", "PREC", "DESC", "SCAN", "CALC"}
@@ -57,6 +58,10 @@ class Target(NamedTuple):
         if not self.field or self.field in _RESULTS:
             return Stamp.ALWAYS
         return Stamp.NEVER if self.field in _SETTINGS else Stamp.IF_FRESH
+
+    @property
+    def is_posted_without_alarm(self) -> bool:
+        return self.field in _ALARM_FIELDS or self.field in _SETTINGS
 
     @property
     def follows_alarms(self) -> bool:

@@ -67,6 +67,9 @@ class Stream:
         self._sink.audited(self._handle, update, deadband=allowance.deadband, delay=allowance.delay)
 
     def _deliver(self, update: Update, empty_ns: int) -> None:
+        # pvAccess sends only what was posted, so such a field would keep the alarm that it had on connecting.
+        if self._target.is_posted_without_alarm:
+            update = update._replace(severity=0, status=0)
         self._severity = update.severity
         self._sink.deliver_one(self._handle, self._judged(update, empty_ns))
 

@@ -1,0 +1,65 @@
+"""An update that two holders filed under their arrivals is read once, also where seniority does not decide."""
+
+import time
+
+import pytest
+
+from gapless_common.batch import Cause
+from gapless_common.samples import Flag
+from gapless_common.values import python_values
+from tests.support.archive import closing, make_samples, opening
+
+S = 10**9
+LONG_AGO = time.time_ns() - 1000 * S
+
+
+def arrived(seconds, values, flags=0, base=LONG_AGO):
+    """Under a frozen clock."""
+    return make_samples("x", [base + round(s * S) for s in seconds], values, other_time=7, flags=Flag.RETIMED | flags)
+
+
+async def check(archive, expected):
+    for _ in range(2):
+        assert python_values(await archive.read("x")) == expected
+        assert python_values(await archive.reader.at(["x"])) == expected[-1:]
+        await archive.compact()
+
+
+@pytest.mark.parametrize("values", [[0, 1, 0], ["off", "on", "off"]])
+async def test_both_holders_took_their_coverage_back(archive, values):
+    for session, delay in (("one", 0.02), ("two", 0.01)):
+        updates = arrived([second + delay for second in (5, 6, 7)], values)
+        await archive.put(opening("x", LONG_AGO), updates, closing("x", LONG_AGO + S, Cause.SILENT), session=session)
+    await check(archive, values)
+
+
+async def test_an_audit_stores_what_the_other_holder_already_has(archive):
+    await archive.put(opening("x", LONG_AGO), closing("x", LONG_AGO + S, Cause.SILENT), session="two")
+    await archive.put(opening("x", LONG_AGO + 5 * S), arrived([5], [1]), session="one", watermark=LONG_AGO + 20 * S)
+    await archive.put(arrived([9], [1], Flag.INITIAL), session="two")
+    await check(archive, [1])
+
+
+@pytest.mark.parametrize(("base", "restatements"), [(time.time_ns, 0), (lambda: LONG_AGO, 1)], ids=["short", "long"])
+async def test_a_holder_that_was_cut_off_delivers_after_compaction(archive, base, restatements):
+    base = base() - 30 * S
+    await archive.put(opening("x", base), arrived([0], [0], base=base), session="cut off", watermark=base + S)
+    successor = opening("x", base + 5 * S), arrived([5], [1], Flag.INITIAL, base), arrived([6.1, 7.1], [0, 1], 0, base)
+    await archive.put(*successor, session="next", watermark=base + 9 * S)
+    await archive.compact()
+    await archive.put(arrived([2, 6, 7], [1, 0, 1], base=base), session="cut off", watermark=base + 9 * S)
+    await check(archive, [0, 1, *[1] * restatements, 0, 1])
+
+
+@pytest.mark.parametrize(("again", "new"), [([1, 0], []), ([0, 1], [1]), ([1], [1]), ([0, 1, 0, 2], [2])])
+async def test_a_broker_sends_again_the_end_of_what_was_stored(archive, again, new):
+    await archive.put(opening("x", LONG_AGO), arrived([1, 2, 3], [0, 1, 0]), session="killed")
+    repeats = arrived([9 + number / 1000 for number in range(len(again))], again, Flag.REDELIVERED)
+    await archive.put(opening("x", LONG_AGO + 9 * S), repeats, session="next", watermark=LONG_AGO + 20 * S)
+    await check(archive, [0, 1, 0, *new])
+
+
+async def test_equal_messages_of_one_holder_are_all_kept(archive):
+    await archive.put(opening("x", LONG_AGO), closing("x", LONG_AGO + S, Cause.MOVED), session="before")
+    await archive.put(opening("x", LONG_AGO + S), arrived([5, 5.1], [1, 1]), watermark=LONG_AGO + 9 * S)
+    await check(archive, [1, 1])
