@@ -15,9 +15,9 @@ from tests.support.stores import tree_cpu
 PER_SUBSCRIPTION = 5_000
 
 
-def subscriptions(names, endpoint):
+def subscriptions(names, endpoint, **spec):
     starts = range(0, len(names), PER_SUBSCRIPTION)
-    return [subscription(f"counters-{start}", names[start : start + PER_SUBSCRIPTION], endpoint) for start in starts]
+    return [subscription(f"counters-{at}", names[at : at + PER_SUBSCRIPTION], endpoint, **spec) for at in starts]
 
 
 def cpu(site):
