@@ -49,6 +49,26 @@ async def arrival(holder, channel, value):
     return channel.updates[channel.values.index(value)]
 
 
+@pytest.mark.parametrize("revived", [True, False])
+async def test_an_attribute_that_was_made_again_with_another_type_has_a_gap(server, revived):
+    address = server.new_channel(0.5)
+    async with Holder(server.spec) as holder, Holder(server.spec) as other:
+        channel = await holder.connect(address)
+        remade_ns = time.time_ns()
+        server.redeclare(address, 1, ("archive",), {"dtype": "DevLong"})
+        server.publish(address, 2)
+        if revived:
+            await other.connect(address)
+        else:
+            holder.source.audit([handle_of(holder, channel)], doubted=False)
+            await arrival(holder, channel, 2)
+        published_ns = time.time_ns()
+        server.publish(address, 3)
+        await arrival(holder, channel, 3)
+    assert channel.lags[0][0] < remade_ns and set(channel.lag_causes) == {Cause.SILENT}
+    assert (channel.lags[-1][1] > published_ns) == revived
+
+
 @pytest.mark.parametrize("everything", [True, False])
 async def test_polling_that_stops_is_a_gap_and_gapless_polls_until_it_resumes(server, everything):
     address = polled_channel(server)

@@ -125,7 +125,7 @@ class Device(threading.Thread):
     def _review(self, everything: bool, audited: set[Attribute]) -> None:
         """Reads configurations again. An attribute is not convicted by thresholds that have since been widened."""
         for attribute, watch in list(self._watches.items()):
-            if everything and not watch.kind:
+            if watch.remade or (everything and not watch.kind):
                 self._unwatch(attribute)
             elif everything or watch.misconfigured or (attribute.doubted and attribute in audited):
                 watch.misconfigured = False

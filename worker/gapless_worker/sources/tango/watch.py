@@ -47,13 +47,15 @@ class Watch:
         self.read_at = math.inf
         # The attribute's type has changed, and with it perhaps its units and labels.
         self.misconfigured = False
+        # It was removed and made again, which ends every subscription to it, and no event has come since.
+        self.remade = False
         self.kind = ""
         self._on_silence = on_silence
         self._event_id = 0
         self._has_value = self._polling_removed = False
         self._distrusted = attribute.silences >= _MOST_SILENCES
         self._read_ns = 0
-        self._type = None
+        self._type, self._typed_ns = None, 0
 
     @property
     def is_stalled(self) -> bool:
@@ -141,6 +143,7 @@ class Watch:
         if not event.err:
             self._has_value = True
             self.attribute.update(self._to_update(event.attr_value))
+            self.remade = False
         elif (reason := event.errors[0].reason) == "API_MissedEvents":
             self.tally.loss_reported = True
             self.attribute.missed_events()
@@ -158,9 +161,18 @@ class Watch:
 
     def _to_update(self, reading: Any, flags: int = 0) -> Update:
         update = to_update(reading, self.configuration, flags)
-        if update.severity < 3 and (type_ := reading.type) != self._type:
-            self.misconfigured, self._type = self._type is not None or type_ != self.configuration.data_type, type_
+        if update.severity < 3:
+            if reading.type != self._type:
+                self._note_type(reading.type)
+            self._typed_ns = time.time_ns()
         return update
+
+    def _note_type(self, type_: Any) -> None:
+        if self._type is not None and not self.why_polled:
+            # Another client's subscription revives this one, so an event does not show that none was missed.
+            self.attribute.lose(self._typed_ns, Cause.SILENT)
+            self.remade = True
+        self.misconfigured, self._type = self._type is not None or type_ != self.configuration.data_type, type_
 
     def _tolerance(self, asked_ns: int) -> tuple[Thresholds, float]:
         """The thresholds that apply, and the delay of the audit's answer."""
