@@ -125,7 +125,7 @@ class _Case:
         matches, taken, limit = {}, set(), len(self.published)
         for position, sample in reversed(list(enumerate(self.evidence.stored))):
             same = self.by_value.get(sample.value, [])
-            begun = bisect_left(same, bisect_right(self.began, sample.time + self.tolerance.edge))
+            begun = bisect_left(same, bisect_right(self.began, self.latest(sample) + self.tolerance.edge))
             if earlier := min(begun, bisect_left(same, limit)):
                 limit = matches[position] = same[earlier - 1]
                 taken.add(limit)
@@ -138,6 +138,11 @@ class _Case:
                 how = "twice" if same[begun - 1] in taken else "out of order"
                 self.complain(sample.time, f"{sample.value!r} is stored {how}")
         return matches
+
+    def latest(self, sample):
+        """In a backlog, an update whose stamp is of no use has only its place in the order, somewhere in the gap."""
+        ends = (gap.end for gap in self.evidence.gaps if sample.retimed and gap.start <= sample.time < gap.end)
+        return max(ends, default=sample.time)
 
     def check_losses(self, stored):
         def complaint(position):

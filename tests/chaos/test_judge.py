@@ -72,6 +72,13 @@ def test_a_change_within_a_gap_must_be_read_after_it():
     assert not problems(sorted([*stored(1, None, None, 4), Stored(35.1, 3, True)]), **gap)
 
 
+def test_only_within_a_gap_may_a_retimed_update_be_filed_early():
+    gap = {"gaps": [GAP], "faults": [FAULT]}
+    assert not problems(sorted([*stored(1, 2, None, 4), Stored(21, 3, True)]), **gap)
+    assert "3 is filed 9.00 s before" in "".join(problems(sorted([*stored(1, 2, None, 4), Stored(21, 3)]), **gap))
+    assert "4 is filed 9.00 s before" in "".join(problems([*stored(1, 2, 3), Stored(31, 4, True)], **gap))
+
+
 def test_a_gap_must_reach_to_what_was_lost():
     assert not problems(stored(1, None, 3, 4), gaps=[GAP._replace(start=20.2)], faults=[FAULT])
     assert problems(stored(1, None, 3, 4), gaps=[GAP._replace(start=20.5)], faults=[FAULT]) == [

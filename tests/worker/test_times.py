@@ -85,6 +85,17 @@ def test_a_backlog_keeps_its_times_around_a_repeated_one(protocol):
     assert filed == [(-3600, 0), (-3599, 0), (-3599, Flag.RETIMED), (-3598, 0)]
 
 
+def test_a_message_whose_time_is_refused_follows_those_that_were_sent_again():
+    rig = Rig()
+    rig.hold("x", protocol="mqtt")
+    for batch in ([-12], [-9, -6, 597]):
+        for second in batch:
+            rig.send("x", second, T0 + second * SECOND, flags=Flag.REDELIVERED)
+        rig.wait(0.25)
+    times = [sample.time for sample in rig.stored("x")]
+    assert times == [T0 - 12 * SECOND, T0 - 9 * SECOND, T0 - 6 * SECOND, T0 - 6 * SECOND + 1]
+
+
 def test_a_value_that_changed_during_a_disconnection_follows_the_last_whatever_its_stamp(rig):
     tick(rig, [-600] * 2)
     rig.wait(100)

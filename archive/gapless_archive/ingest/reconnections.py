@@ -160,13 +160,14 @@ def _judge(repeated: Samples, last: Samples, reach: Column) -> _Verdict:
     filed, own, arrived, last_own = rows["time"], own_times(rows), arrivals(rows), own_times(last.rows)
     same, handed_over = known & _same_values(repeated, last), reach > arrived - NEAR_NS
     # The old holder may have stored a few updates that came after the value which the new one was given.
-    overtaken = handed_over & (own < last_own) & (last_own == last_time)
-    overtaken &= (last_own - NEAR_NS < own) | (last_time > arrived - NEAR_NS)
+    recent = handed_over & ((last_own - NEAR_NS < own) | (last_time > arrived - NEAR_NS))
+    # One that is sent again was the present value when it was first sent.
+    overtaken = (recent | (rows["flags"] & Flag.REDELIVERED != 0)) & (own < last_own) & (last_own == last_time)
     behind = known & (filed <= last_time) & ~overtaken
     # An exact copy is left in: reads drop it anyway, and it may be the only one whose holder counts.
     repeat = same & ((rows["flags"] & Flag.RETIMED != 0) | (behind & (filed != last_time)))
     # One that the old holder has only just missed is a late delivery.
-    misfiled = ~same & (behind | ((filed < reach) & ~handed_over)) & (last_time < arrived + _LAG_NS)
+    misfiled = ~same & ~overtaken & (behind | ((filed < reach) & ~handed_over)) & (last_time < arrived + _LAG_NS)
     return _Verdict(known & ~same, repeat, misfiled)
 
 

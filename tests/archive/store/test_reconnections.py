@@ -94,6 +94,14 @@ async def test_a_kept_message_under_a_frozen_clock_does_not_go_into_the_past(arc
     assert await history(archive) == [*[(0, 1), (20, 2)][:before], (200, 3)]
 
 
+async def test_a_retained_message_that_is_sent_again_is_not_the_newest(archive):
+    updates = make_samples("V", [T + 90 * S, T + 95 * S], [1.0, 2.0])
+    await archive.put(opening("V", T), updates, closing("V", T + 100 * S, "stopped"), session="old")
+    again = make_samples("V", [T + 90 * S], [1.0], other_time=T + 110 * S, flags=Flag.INITIAL | Flag.REDELIVERED)
+    await archive.put(opening("V", T + 110 * S), again, session="new", watermark=T + 110 * S)
+    assert await history(archive) == [(90, 1), (95, 2)]
+
+
 async def test_a_backlog_keeps_its_times(archive):
     await archive.put(*frozen(1.0, 2.0), session="old")
     backlog = make_samples("V", [T + 110 * S, T + 120 * S], [3.0, 4.0])

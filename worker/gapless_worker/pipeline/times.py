@@ -97,9 +97,11 @@ class Timekeeper:
             return
         places = np.flatnonzero(np.repeat(odd, runs.lengths))
         # A message that is sent again keeps its time, by which it is known for a copy.
-        places = places[(flags[places] & Flag.REDELIVERED == 0) | (disowned | skewed | frozen)[places]]
-        filed = self._in_order(*(c[places].tolist() for c in (runs.handles, time, arrival, doubted, initial, backlog)))
-        moved = (filed != time[places]) | (disowned | skewed | frozen)[places]
+        refused = disowned | skewed | frozen
+        fixed = (flags & Flag.REDELIVERED != 0) & ~refused
+        columns = runs.handles, time, arrival, fixed, doubted, initial, backlog
+        filed = self._in_order(*(column[places].tolist() for column in columns))
+        moved = (filed != time[places]) | refused[places]
         places = places[moved]
         rows["flags"][places] |= np.uint16(Flag.RETIMED)
         rows["time"][places], rows["other_time"][places] = filed[moved], time[places]
@@ -108,17 +110,19 @@ class Timekeeper:
         """One by one, since each depends on the one before. Only channels with an odd sample come here."""
         times, current, filed, backlog = [], -1, 0, 0
         state: dict[int, tuple[int, int]] = {}
-        for handle, time, arrival, doubted, initial, its_backlog in zip(*columns, strict=True):
+        for handle, time, arrival, fixed, doubted, initial, its_backlog in zip(*columns, strict=True):
             if handle != current:
                 current, filed, backlog = handle, int(self._filed[handle]), int(self._backlog[handle])
-            if not doubted and (time > filed or (not initial and time > filed - _OVERTAKEN_NS)):
+            if fixed:
+                filed, backlog = (time, its_backlog) if time > filed else (filed, backlog)
+            elif not doubted and (time > filed or (not initial and time > filed - _OVERTAKEN_NS)):
                 filed, backlog = max(time, filed + 1), its_backlog
             elif not initial and arrival - backlog < _SECOND:
                 # Under its arrival it would be ahead of the rest of the backlog, which would all lose their times.
                 filed += 1
             else:
                 filed, backlog = max(arrival, filed + 1), 0
-            times.append(filed)
+            times.append(time if fixed else filed)
             state[handle] = filed, backlog
         if state:
             self._filed[list(state)], self._backlog[list(state)] = zip(*state.values(), strict=True)

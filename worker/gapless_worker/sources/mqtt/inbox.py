@@ -95,12 +95,15 @@ class Inbox:
         if message.qos and self._numbering.skips(message.mid, time.monotonic()):
             self._saw_loss = True
             self._sink.lagged([self._handle], self._loss_began(now), now)
-        # At QoS 1 it has come through the session's queue before, unless that has dropped messages.
-        if repeated and message.qos and not self._saw_loss:
-            return False
-        waited = self._may_have_waited(message)
         topic, payload = _topic(message), bytes(message.payload)
         digest = hash((topic, payload))
+        # At QoS 1 it has come through the session's queue before, unless that has dropped messages.
+        if repeated and message.qos and not self._saw_loss:
+            # Its acknowledgement waits for those before it.
+            if self._unacknowledged:
+                self._unacknowledged[message.mid] = digest
+            return False
+        waited = self._may_have_waited(message)
         if message.qos:
             if message.dup and self._unacknowledged.get(message.mid) == digest:
                 return True
