@@ -29,6 +29,7 @@ log = logging.getLogger(__name__)
 _LOOKUP_SECONDS = 10
 # A worker believes a time that is up to about half of this behind its own.
 _LAG_NS = 60 * 10**9
+_RESTATED = int(Flag.INITIAL | Flag.RETIMED)
 
 
 class _Verdict(NamedTuple):
@@ -90,7 +91,7 @@ class Reconnections:
         for key, time in zip(rows["channel"][moved].tolist(), times.tolist(), strict=True):
             floors[key] = _Floor(batch.sequence, time)
         if floors:
-            _keep_above(floors, rows, batch.sequence, moved, is_old)
+            _keep_above(floors, rows, batch, moved, is_old)
             self._floors[batch.session] = floors
         _withdraw_confirmation(batch, set(rows["channel"][places[verdict.changed]].tolist()))
         keep = np.ones(len(rows), bool)
@@ -159,6 +160,10 @@ def _judge(repeated: Samples, last: Samples, reach: Column) -> _Verdict:
     rows, last_time, known = repeated.rows, last.rows["time"], last.rows["type"] != 0
     filed, own, arrived, last_own = rows["time"], own_times(rows), arrivals(rows), own_times(last.rows)
     same, handed_over = known & _same_values(repeated, last), reach > arrived - NEAR_NS
+    # Another new holder's copy will give way if this one is its senior, so reads must choose between them.
+    changed, rival = known & ~same, last.rows["flags"] & _RESTATED == _RESTATED
+    rival &= same & (last_time > arrived - NEAR_NS)
+    same &= ~rival
     # The old holder may have stored a few updates that came after the value which the new one was given.
     recent = handed_over & ((last_own - NEAR_NS < own) | (last_time > arrived - NEAR_NS))
     # One that is sent again was the present value when it was first sent.
@@ -168,7 +173,7 @@ def _judge(repeated: Samples, last: Samples, reach: Column) -> _Verdict:
     repeat = same & ((rows["flags"] & Flag.RETIMED != 0) | (behind & (filed != last_time)))
     # One that the old holder has only just missed is a late delivery.
     misfiled = ~same & ~overtaken & (behind | ((filed < reach) & ~handed_over)) & (last_time < arrived + _LAG_NS)
-    return _Verdict(known & ~same, repeat, misfiled)
+    return _Verdict(changed | rival, repeat, misfiled)
 
 
 def _same_values(one: Samples, other: Samples) -> Mask:
@@ -182,7 +187,7 @@ def _same_values(one: Samples, other: Samples) -> Mask:
     return same
 
 
-def _keep_above(floors: dict[int, _Floor], rows: Column, sequence: int, moved: Column, is_old: Mask) -> None:
+def _keep_above(floors: dict[int, _Floor], rows: Column, batch: Batch, moved: Column, is_old: Mask) -> None:
     """A clock that lags stamps the next updates earlier than the arrival of the value that they follow."""
     keys = np.array(sorted(floors), np.uint64)
     # One that is sent again under a time that is believed keeps it, by which it is known for a copy.
@@ -192,9 +197,11 @@ def _keep_above(floors: dict[int, _Floor], rows: Column, sequence: int, moved: C
     for place in np.flatnonzero(following).tolist():
         row = rows[place]
         floor = floors[key := int(row["channel"])]
-        if floor.sequence <= sequence and row["time"] <= floor.time:
-            floors[key] = floor._replace(time=floor.time + 1)
-            row["other_time"], row["time"] = own_times(rows[place : place + 1])[0], floor.time + 1
+        if floor.sequence <= batch.sequence and row["time"] <= floor.time:
+            # Under a clock that is far off, the batch's time is the nearest to its arrival.
+            time = max(floor.time + 1, batch.watermark_ns if row["time"] < floor.time - _LAG_NS // 2 else 0)
+            floors[key] = floor._replace(time=time)
+            row["other_time"], row["time"] = own_times(rows[place : place + 1])[0], time
             row["flags"] |= np.uint16(Flag.RETIMED)
 
 

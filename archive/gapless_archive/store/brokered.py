@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import TYPE_CHECKING
@@ -54,10 +55,15 @@ def inherited(own: Sequence[Span], wildcards: Sequence[Span]) -> list[Span]:
     first = min(span.opened for span in own)
     # By session. Quarantine is the one gap that a match does not share with its wildcard.
     refused = {s.session: s.reach for s in sorted(own, reverse=True) if s.cause == Cause.QUARANTINED}
-    spans = []
+    spans, by_session = [], defaultdict(list)
+    for span in sorted(own):
+        by_session[span.session].append(span)
     for span in wildcards:
         if span.reach >= (end := refused.get(span.session, span.reach + 1)):
             span = span._replace(reach=end, cause=Cause.QUARANTINED)
+        # Once the holder knows the match, that has spans and gaps of its own.
+        known = (s.opened for s in by_session[span.session] if s.opened >= span.opened or s.reach > span.opened)
+        span = span._replace(reach=min(span.reach, max(span.opened, next(known, span.reach))))
         if span.reach >= max(span.opened, first):
             spans.append(span if span.opened >= first else span._replace(opened=first, resumed=False))
     return spans

@@ -90,6 +90,7 @@ class Hiding:
         if not len(personal) or not (spans := await self._contested(selection, samples, personal, now)):
             return verdict, []
         verdict.undecided[await asyncio.to_thread(_awaiting_a_holder, samples, personal, spans, now)] = True
+        await asyncio.to_thread(_hide_strays, verdict, samples, personal, spans, now)
         stored = await self._stored(spans)
         cases = await asyncio.to_thread(_cases, samples, personal, spans, stored)
         fresh = [c for c in cases if c.rivalry.needs_handover and c.rivalry.key not in stored]
@@ -202,6 +203,16 @@ def _awaiting_a_holder(samples: Samples, personal: Column, spans: dict[int, list
     positions, inverse = np.unique(owners(samples.rows)[0][places], return_inverse=True)
     since = [seniority.silent_since(spans.get(position, ()), now - SETTLE_NS) for position in positions.tolist()]
     return places.compress(samples.rows["time"][places] - NEAR_NS // 4 > np.array(since, np.int64)[inverse])
+
+
+def _hide_strays(verdict: Verdict, samples: Samples, personal: Column, spans: dict[int, list[Span]], now: int) -> None:
+    positions, retimed = owners(samples.rows)[0], personal[samples.rows["flags"][personal] & Flag.RETIMED != 0]
+    for position, places in _by_position(positions, retimed[stable_order(positions[retimed])]).items():
+        rows = samples.rows.take(places)
+        for span, hidden in seniority.strays(rows, spans[position]) if position in spans else ():
+            verdict.hidden[places[hidden]] = True
+            if not span.cause:
+                verdict.undecided[places[hidden & (rows["time"] > now - SETTLE_NS)]] = True
 
 
 def _cases(

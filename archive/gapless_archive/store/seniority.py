@@ -68,6 +68,23 @@ def silent_since(spans: Sequence[Span], not_before: int) -> int:
     return min((span.reach for span in spans if not span.cause and span.reach > not_before), default=LATEST)
 
 
+def strays(rows: Rows, spans: Sequence[Span]) -> Iterator[tuple[Span, Mask]]:
+    """Re-timed samples that came when their holder did not cover the channel, with each span that did.
+
+    Such a sample was read by an audit or has waited, so it may be older than what the other holder has by then.
+    """
+    sessions, time = owners(rows)[1], rows["time"]
+    outside, ended = rows["flags"] & Flag.RETIMED != 0, np.full(len(rows), EARLIEST)
+    for span in spans:
+        begun = (sessions == span.session) & (time >= span.opened)
+        outside &= ~begun | (time > (last_moment(span, spans) if span.cause else LATEST))
+        ended[begun] = span.reach
+    for span in spans if outside.any() else ():
+        # What an audit has found may be missing from an older subscription too.
+        knows = (rows["flags"] & Flag.INITIAL == 0) | (span.opened > ended)
+        yield span, outside & (ended > EARLIEST) & knows & (span.opened <= time) & (time <= span.reach)
+
+
 def rivalries(rows: Rows, spans: Sequence[Span], handovers: Handovers) -> Iterator[Rivalry]:
     """For one channel's personal samples, and its spans in order, without the empty ones."""
     sessions, arrived = owners(rows)[1], arrivals(rows)
@@ -76,7 +93,11 @@ def rivalries(rows: Rows, spans: Sequence[Span], handovers: Handovers) -> Iterat
         # A sample belongs to the last of its session's spans that had opened.
         belongs = np.searchsorted([span.opened for span in own[1:]], arrived, "right")
         for index, junior in enumerate(own):
-            if not (mine := its_rows & (belongs == index)).any():
+            mine = its_rows & (belongs == index)
+            if junior.cause == Cause.SILENT:
+                # What the audit then found may be news to the senior too.
+                mine &= (rows["flags"] & Flag.INITIAL == 0) | (arrived <= junior.reach)
+            if not mine.any():
                 continue
             for other in spans:
                 if other.session == session or other.reach <= junior.opened or junior.reach <= other.opened:
@@ -121,13 +142,19 @@ def work_out(rivalry: Rivalry, moment: int, filed: Samples, recent: Samples) -> 
         juniors = recent[near & (sessions == rivalry.junior.session)]
         if len(copies := juniors.rows["time"][same_update(juniors, last)]):
             cut = int(copies[np.argmin(np.abs(copies - time))])
+    own = recent[(sessions == rivalry.junior.session) & (recent.rows["time"] <= moment)]
+    newest = own[np.argsort(own.rows["time"], kind="stable")[-1:]]
+    restated = newest.rows["flags"] & PERSONAL == Flag.INITIAL | Flag.RETIMED
+    if (restated & (newest.rows["time"] > time + NEAR_NS) & ~same_update(newest, last, ())).any():
+        # The senior's subscription had failed unnoticed, so the junior's first value is news.
+        time = EARLIEST
     return Handover(rivalry.senior.reach, time, cut)
 
 
-def same_update(samples: Samples, one: Samples) -> Mask:
+def same_update(samples: Samples, one: Samples, times: Sequence[str] = ("other_time",)) -> Mask:
     """Which samples differ from this one in nothing but their time of arrival."""
     same = np.ones(len(samples), bool)
-    for name in ("other_time", "type", "severity", "status"):
+    for name in (*times, "type", "severity", "status"):
         same &= samples.rows[name] == one.rows[name][0]
     if not one.has_blob()[0]:
         same &= samples.rows["value"] == one.rows["value"][0]

@@ -13,6 +13,7 @@ from gapless_archive.store.results import Coverage, Described, Gap
 from gapless_common.batch import Cause
 from gapless_common.metadata import Metadata
 from gapless_common.samples import Flag
+from gapless_protos.batch_pb2 import Match
 from tests.support.archive import closing, make_samples, opening
 
 # Far enough ahead that a session with this watermark is still being heard when the test ends.
@@ -127,3 +128,11 @@ def test_samples_that_are_gone_make_a_gap_of_time_that_was_covered(edges, gone):
     assert [cause_at(t, gaps) for t in range(-5, 22)] == [None] * 5 + [cause_at(t, own + gone) for t in range(22)]
     assert gaps == sorted(gaps) and all(gap.from_ns < end_of(gap) for gap in gaps)
     assert confirmed == {end for end in ends if not cause_at(end, gone)}
+
+
+async def test_a_wildcard_covers_a_match_only_until_its_holder_knows_it(archive):
+    match = Match(wildcard="a/#", channels=["a/b"])
+    await archive.put(opening(["a/#", "a/b"], 1), match, closing(["a/#", "a/b"], 9, Cause.MOVED), session="old")
+    lag = closing("a/b", 30, Cause.LAGGED), opening("a/b", 35)
+    await archive.put(opening("a/#", 8), opening("a/b", 20), *lag, session="new", watermark=HEARD)
+    assert (await archive.reader.coverage(["a/b"]))[0].gaps == [Gap(30, 35, Cause.LAGGED)]

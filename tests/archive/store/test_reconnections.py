@@ -102,6 +102,26 @@ async def test_a_retained_message_that_is_sent_again_is_not_the_newest(archive):
     assert await history(archive) == [(90, 1), (95, 2)]
 
 
+@pytest.mark.parametrize("retimed", [False, True])
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+async def test_two_holders_that_reconnect_together_store_the_change_once(archive, order, retimed):
+    await archive.put(*frozen(1.0, 2.0), session="old")
+    for number in order:
+        arrival = T + 200 * S + number * S // 10
+        await archive.put(*initial(3.0, T, arrival, retimed), session=f"new {number}", watermark=T + 199 * S)
+    for number in order:
+        await archive.put(session=f"new {number}", watermark=T + 300 * S)
+    assert (await history(archive), await confirmed(archive)) == ([(0, 1), (20, 2), (200, 3)], [])
+
+
+async def test_later_messages_under_a_frozen_clock_are_filed_near_their_arrival(archive):
+    await archive.put(*frozen(1.0, 2.0), session="old")
+    await archive.put(opening("V", T + 200 * S), make_samples("V", [T], [3.0]), session="new", watermark=T + 200 * S)
+    following = make_samples("V", [T + 1], [4.0], other_time=T, flags=Flag.RETIMED)
+    await archive.put(following, session="new", watermark=T + 201 * S)
+    assert await history(archive) == [(0, 1), (20, 2), (200, 3), (201, 4)]
+
+
 async def test_a_backlog_keeps_its_times(archive):
     await archive.put(*frozen(1.0, 2.0), session="old")
     backlog = make_samples("V", [T + 110 * S, T + 120 * S], [3.0, 4.0])

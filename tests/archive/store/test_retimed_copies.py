@@ -63,3 +63,28 @@ async def test_equal_messages_of_one_holder_are_all_kept(archive):
     await archive.put(opening("x", LONG_AGO), closing("x", LONG_AGO + S, Cause.MOVED), session="before")
     await archive.put(opening("x", LONG_AGO + S), arrived([5, 5.1], [1, 1]), watermark=LONG_AGO + 9 * S)
     await check(archive, [1, 1])
+
+
+@pytest.mark.parametrize("flags", [0, Flag.INITIAL])
+async def test_what_comes_to_a_holder_that_does_not_cover_is_not_the_newest(archive, flags):
+    await archive.put(opening("x", LONG_AGO), closing("x", LONG_AGO + S, Cause.SILENT), session="two")
+    later = opening("x", LONG_AGO + 5 * S), arrived([5, 8], [1, 2])
+    await archive.put(*later, session="one", watermark=LONG_AGO + 20 * S)
+    await archive.put(arrived([9], [1], flags), session="two")
+    await check(archive, [1, 2])
+
+
+async def test_what_an_audit_finds_counts_against_a_holder_that_has_not_noticed(archive):
+    await archive.put(opening("x", LONG_AGO), arrived([0], [1]), session="killed", watermark=LONG_AGO + 20 * S)
+    failed = opening("x", LONG_AGO + S), closing("x", LONG_AGO + 2 * S, Cause.SILENT), arrived([9], [2], Flag.INITIAL)
+    await archive.put(*failed, session="two")
+    await check(archive, [1, 2])
+
+
+@pytest.mark.parametrize("present", [1, 2])
+async def test_a_move_shows_what_the_old_holder_had_missed(archive, present):
+    old = opening("x", LONG_AGO), arrived([0], [1]), closing("x", LONG_AGO + 10 * S, Cause.MOVED)
+    await archive.put(*old, session="old")
+    new = opening("x", LONG_AGO + 9 * S), arrived([9], [present], Flag.INITIAL)
+    await archive.put(*new, session="new", watermark=LONG_AGO + 20 * S)
+    await check(archive, sorted({1, present}))

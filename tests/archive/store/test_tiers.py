@@ -125,7 +125,8 @@ async def test_reads_agree_with_a_plain_version_before_and_after_each_compaction
             parts.append(make_samples(NAMES[position], times, values, **more))
             model.add(position, parts[-1])
         for session in chance.choice(["s", "t", "st"]):
-            await archive.put(*parts, session=session)
+            # Behind its batch's watermark, a change under the last sample's time would be re-timed.
+            await archive.put(*parts, session=session, watermark=moments[0])
         await compare(archive, model, chance, moments)
         if chance.random() < 0.7:
             await archive.compact(tidy=chance.random() < 0.3)
