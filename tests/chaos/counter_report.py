@@ -38,7 +38,8 @@ def report(run, timed):
                 problems.append((hole.after, f"a hole of {hole.seconds:.2f} s is longer than {fault.hole} s"))
         for moment, excess in verdict.excess:
             widest[cause(moment)] = max(widest[cause(moment)], excess)
-            if timed and excess > WIDEST_EXCESS:
+            # After an outage that the connection survives, nothing shows whether the IOC has merged updates.
+            if timed and excess > WIDEST_EXCESS and cause(moment).hole is not None:
                 problems.append((moment, f"a gap is {excess:.2f} s wider than its hole"))
         broken += [
             f"{time.strftime('%X', time.localtime(moment))} {name}, {cause(moment).name}: {what}"

@@ -15,8 +15,8 @@ from tests.chaos.schedule import Round
 from tests.chaos.sources import Channel
 
 INSTANTS = 60
-# A round ends when the counters are back, and a quiet channel may be a little later.
-LINGERING = 3.0
+# A round ends when the counters are back. A connection that was begun during it may wait 4 s more for TCP's next try.
+LINGERING = 5.0
 _SPANS = """SELECT json_agg(json_build_array(channels.name, sessions.name, opened, coalesce(closed, watermark), cause))
             FROM spans JOIN sessions ON sessions.id = session JOIN channels ON channels.id = channel"""
 

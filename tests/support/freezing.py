@@ -1,5 +1,6 @@
 """Checks for any source: a server that stops answering, without closing its connections."""
 
+import asyncio
 import os
 import signal
 import time
@@ -39,3 +40,18 @@ async def check_a_channel_catches_up_only_when_its_server_answers(server):
             holder.source.poll()
             assert not holder.has_caught_up(channel)
         await holder.until(lambda: holder.has_caught_up(channel), "the answer")
+
+
+async def after_a_short_freeze(server, seconds=4.5):
+    """The channel once it has heard of a change that followed, and a time in the freeze."""
+    async with Holder(server.spec) as holder:
+        channel = await holder.connect(server.new_channel(0.0))
+        await holder.until(lambda: channel.updates, "the first value")
+        with frozen(server):
+            await asyncio.sleep(1)
+            frozen_ns = time.time_ns()
+            await asyncio.sleep(seconds - 1)
+        server.publish(channel.address, 1.0)
+        await holder.until(lambda: 1 in channel.values and (channel.lags or channel.delays), "the silence's end")
+    assert channel.resumed == [False]
+    return channel, frozen_ns

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from gapless_common.samples import Flag
 from gapless_worker.pauses import PauseWatch, Pulse
+from gapless_worker.source import Update
 from tests.support.waiting import wait_until
 from tests.worker.rig import SECOND, T0, Rig
 
@@ -169,7 +170,28 @@ def test_a_stall_is_a_gap_only_for_updates_that_have_no_time_of_their_own():
     assert rig.marks("stamped") == rig.marks("quiet") == [(0, "open")]
     for name in ("frozen", "timeless"):
         marks = [(round(seconds, 2), cause) for seconds, cause in rig.marks(name)]
-        assert marks == [(0, "open"), (0.75, "worker lagged"), (11, "open")]
+        # The gap grows for as long as such updates come in.
+        assert marks == [
+            (0, "open"),
+            (0.75, "worker lagged"),
+            (11.25, "open"),
+            (11.25, "worker lagged"),
+            (11.5, "open"),
+        ]
+
+
+def test_a_delay_is_a_gap_for_updates_without_a_time_and_for_their_new_wildcard_match():
+    rig = Rig()
+    rig.hold("stamped", "elsewhere", "a/#", protocol="mqtt")
+    rig.wait(9)
+    rig.sink.delayed([rig.handles["stamped"], rig.handles["a/#"]], T0 + SECOND)
+    rig.send("stamped", 1, T0 + 2 * SECOND)
+    rig.send("elsewhere", 1, None)
+    rig.sink.deliver_one(rig.sink.child(rig.handles["a/#"], "a/b"), Update(1, None))
+    rig.wait(0.25)
+    assert rig.marks("stamped") == rig.marks("elsewhere") == [(0, "open")]
+    assert rig.marks("a/#") == [(0, "open"), (0.75, "source disconnected"), (9.25, "open")]
+    assert rig.marks("a/b") == [(9, "open"), (9, "source disconnected"), (9.25, "open")]
 
 
 def test_a_workers_clock_that_jumps_ahead_and_back_leaves_true_times_and_coverage(rig):

@@ -42,12 +42,14 @@ class Failure(NamedTuple):
     # The last evidence that the subscription worked.
     since_ns: int
     update: Update
+    read_ns: int
 
 
 class _Answer(NamedTuple):
     update: Update
     deadband: float
     delay: float
+    arrived_ns: int
 
 
 @dataclass(slots=True)
@@ -104,7 +106,7 @@ class Auditor:
 
     def answer(self, handle: int, update: Update, deadband: float, delay: float) -> None:
         if (question := self._questions.get(handle)) and not question.waiting:
-            question.answer = _Answer(update, deadband, delay)
+            question.answer = _Answer(update, deadband, delay, self._clock.now_ns())
 
     def judge(self) -> list[Failure]:
         """Call it only when all that has reached this process has been through the pipeline."""
@@ -121,7 +123,7 @@ class Auditor:
                 state = self._state[handle]
                 if doubt and self._has_failed(handle, doubt, answer):
                     since_ns = max(question.heard_ns, int(state["covered_ns"]), int(state["agreed_ns"]))
-                    failures.append(Failure(handle, since_ns, answer.update))
+                    failures.append(Failure(handle, since_ns, answer.update, answer.arrived_ns))
                 else:
                     self.agreements += 1
                     # A change that the server had yet to notice then is not vouched for.

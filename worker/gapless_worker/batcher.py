@@ -23,8 +23,6 @@ log = logging.getLogger(__name__)
 CUT_SECONDS = 0.25
 # An empty batch costs a commit. A worker that covers nothing, as a Validator usually does, sends one this seldom.
 _IDLE_NS = 2 * 10**9
-# What waited during a stall has begun to come in by this time after it.
-_AFTER_STALL_NS = 10**9
 
 
 class Cut(NamedTuple):
@@ -42,8 +40,6 @@ class Batcher:
         self._counted = (clock.now(), 0, 0)
         self.statistics = Statistics()
         self.check_pause: Callable[[], Interruption] = Interruption
-        # When the last stall began and ended.
-        self._stall = (0, 0)
         # Sees each batch before it is framed, and returns what is to be called once it is stored.
         self.on_batch: Callable[[Batch, Samples], list[Callable[[], None]]] = lambda batch, samples: []
 
@@ -57,7 +53,7 @@ class Batcher:
             readings.rewind(now_ns)
         stalled, paused, step_ns = self.check_pause()
         if stalled and not paused:
-            self._stall = (readings.watermark_ns, self._clock.now_ns())
+            readings.stalled()
         if paused:
             log.warning(
                 "the machine was paused or its clock set forward, by %.0f s", (now_ns - readings.watermark_ns) / 1e9
@@ -67,9 +63,7 @@ class Batcher:
         readings.pipeline.times.note_cut(now_ns, step_ns)
         self._holds.poll()
         readings.audit()
-        if 0 <= self._clock.now_ns() - self._stall[1] < _AFTER_STALL_NS or (stalled and not paused):
-            readings.doubt_arrivals(*self._stall)
-        readings.pipeline.times.first_guess_ns[:] = 0
+        readings.doubt_arrivals()
         readings.pipeline.meter.tick(self._clock.now())
         samples = readings.pipeline.take()
         callbacks, readings.callbacks = readings.callbacks, []

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from gapless_worker.source import Update
 # A batch is cut early at this size.
 BATCH_BYTES = 4 * 2**20
 _REASON_CHARACTERS = 500
+# What has waited comes in within this time.
+_CATCH_UP_SECONDS = 1.0
 _INITIAL = Flag.INITIAL.value
 _FOUND_SILENT = "A read found a value that the server had not sent, so the subscription was made again."
 
@@ -55,6 +58,13 @@ class Reading:
         return [self, *self.children.values()] if self.children else [self]
 
 
+class _Delay(NamedTuple):
+    readings: list[Reading]
+    since_ns: int
+    cause: Cause
+    over_at: float
+
+
 class Readings:
     def __init__(self, clock: Clock, validates: bool) -> None:
         self._clock = clock
@@ -63,6 +73,7 @@ class Readings:
         self.auditor = Auditor(clock, self.pipeline.last)
         self._by_handle: dict[int, Reading] = {}
         self._free: list[int] = []
+        self._delays: list[_Delay] = []
         # Those of which the Master should hear. Whoever reports them empties it.
         self.changed: dict[Reading, None] = {}
         self.described: defaultdict[Metadata, list[str]] = defaultdict(list)
@@ -129,12 +140,25 @@ class Readings:
         # A server that merges updates keeps the newest.
         self._cover(readings, now_ns, confirms=True)
 
-    def doubt_arrivals(self, from_ns: int, to_ns: int) -> None:
-        """The worker stalled. Where an update is filed under its arrival, the value before it may have ended sooner."""
-        guesses = self.pipeline.times.first_guess_ns
-        for handle in np.flatnonzero(guesses > from_ns + 2 * MARGIN_NS).tolist():
-            if self.auditor.covered_since_ns(handle) <= from_ns + MARGIN_NS:
-                self.lagged([handle], from_ns, min(int(guesses[handle]), to_ns))
+    def stalled(self) -> None:
+        """This process has stood still since the watermark."""
+        readings, over_at = list(self._by_handle.values()), self._clock.now() + _CATCH_UP_SECONDS
+        self._delays.append(_Delay([r for r in readings if not r.parent], self.watermark_ns, Cause.LAGGED, over_at))
+
+    def doubt_arrivals(self) -> None:
+        """Where an update that has waited is filed under its arrival, the value before it may have ended sooner."""
+        guessed_ns, covered_ns = self.pipeline.times.guessed_ns, self.auditor.covered_since_ns
+        for held, since_ns, cause, _ in self._delays:
+            late = self._known(np.flatnonzero(guessed_ns > since_ns + 2 * MARGIN_NS).tolist())
+            among = set(held if late else ())
+            late = [r for r in late if r.covering and (r.parent or r) in among]
+            late = [r for r in late if guessed_ns[r.handle] >= covered_ns(r.handle)]
+            # A wildcard has covered a match until its first message.
+            parents = {r.parent: None for r in late if r.parent and covered_ns(r.handle) > since_ns}
+            for reading in (*late, *(parent for parent in parents if parent.covering)):
+                self._uncover([reading], max(since_ns, covered_ns(reading.handle)), cause)
+                self._cover([reading], max(self._clock.now_ns(), int(guessed_ns[reading.handle]) + 1))
+        self._delays = [delay for delay in self._delays if delay.over_at > self._clock.now()]
 
     def rewind(self, now_ns: int) -> None:
         """The clock was set back, so coverage that began by it must begin again."""
@@ -146,10 +170,10 @@ class Readings:
 
     def audit(self) -> None:
         """Act on the answers that have come, and ask the next questions. Call it after `treat`."""
-        for handle, since_ns, update in self.auditor.judge():
+        for handle, since_ns, update, read_ns in self.auditor.judge():
             reading = self._by_handle[handle]
             self._uncover([reading], since_ns, Cause.SILENT)
-            self.deliver_one(handle, update._replace(flags=update.flags | Flag.INITIAL))
+            self.pipeline.add_one(handle, update._replace(flags=update.flags | Flag.INITIAL), read_ns)
             self.remark([handle], Topic.AUDIT, _FOUND_SILENT)
             self.disconnected([handle], "its subscription had failed, and is being made again")
             reading.feed.renew(handle, reading.wanted_origin or reading.origin)
@@ -181,6 +205,10 @@ class Readings:
         readings = [reading for reading in _families(self._known(handles)) if reading.covering]
         self._uncover(readings, from_ns, cause)
         self._cover(readings, to_ns)
+
+    def delayed(self, handles: Sequence[int], since_ns: int) -> None:
+        over_at = self._clock.now() + _CATCH_UP_SECONDS
+        self._delays.append(_Delay(self._known(handles), since_ns - MARGIN_NS, Cause.DISCONNECTED, over_at))
 
     def heard_ns(self, handle: int) -> int:
         return max(self.pipeline.heard_ns(handle), self.auditor.covered_since_ns(handle))

@@ -61,6 +61,12 @@ class Sink(Protocol):
         `cause`: SILENT if the server had stopped sending them, UNVERIFIED if nothing shows whether any were lost.
         """
 
+    def delayed(self, handles: Sequence[int], since_ns: int) -> None:
+        """The server is heard again after a silence, and nothing is lost, but what comes now may be that old.
+
+        It makes a gap only in channels whose updates are filed under their arrival.
+        """
+
     def heard_ns(self, handle: int) -> int:
         """When the channel last delivered an update or connected. For a loss that has no better known beginning."""
 

@@ -280,6 +280,20 @@ async def test_a_channel_has_caught_up_only_once_its_server_has_answered(monkeyp
             await reading.until(lambda: reading.source.has_caught_up(handle), "the answer")
 
 
+async def test_a_silence_that_the_connection_survives_is_unverified(monkeypatch):
+    monkeypatch.setattr(connection, "ECHO_AFTER", 0.1)
+    monkeypatch.setattr(connection, "ECHO_LATE", 0.2)
+    with Ioc('record(ao, "pv") { field(VAL, 1.5) }') as ioc:
+        async with Holder(SourceSpec(protocol="ca", endpoint=ioc.endpoint)) as holder:
+            channel = await holder.connect("pv")
+            (link,) = holder.source._links.values()
+            with frozen(ioc):
+                await holder.until(lambda: link.connection._silent_since_ns, "the echo to be late")
+                frozen_ns = time.time_ns()
+            await holder.until(lambda: channel.lags and channel.lags[-1][1] > frozen_ns, "the gap")
+    assert channel.lags[0][0] < frozen_ns and set(channel.lag_causes) == {"unverified"} and channel.resumed == [False]
+
+
 async def test_connections_leave_files_for_the_rest_of_the_worker(ioc, monkeypatch):
     async with Holder(SourceSpec(protocol="ca", endpoint=ioc.endpoint)) as holder:
         with monkeypatch.context() as patch:

@@ -6,6 +6,7 @@ import secrets
 import shutil
 import subprocess
 import time
+from concurrent.futures import ThreadPoolExecutor
 from datetime import datetime, timedelta, timezone
 
 import numpy as np
@@ -18,9 +19,10 @@ from gapless_common.samples import Flag
 from gapless_worker.conformance import Holder, SourceConformance
 from gapless_worker.sources.mqtt import connection
 from gapless_worker.sources.mqtt import source as mqtt_source
+from gapless_worker.sources.mqtt.connection import STALL_SECONDS
 from tests.support.aedes import Aedes
 from tests.support.certificates import write_certificate
-from tests.support.freezing import check_a_freeze_is_a_gap_from_its_start, frozen
+from tests.support.freezing import after_a_short_freeze, check_a_freeze_is_a_gap_from_its_start, frozen
 from tests.support.ioc import reserve_port
 from tests.support.mosquitto import Mosquitto, mosquitto_tool
 from tests.support.nats import Nats
@@ -433,3 +435,30 @@ async def test_logs_in_over_tls_and_explains_each_refusal(tmp_path):
 async def test_a_frozen_server_is_a_gap_from_when_it_last_answered(server, monkeypatch):
     monkeypatch.setattr("gapless_worker.sources.mqtt.connection.KEEPALIVE_SECONDS", 1)
     await check_a_freeze_is_a_gap_from_its_start(server)
+
+
+async def test_a_silence_that_the_connection_survives_is_a_delay(server):
+    channel, frozen_ns = await after_a_short_freeze(server)
+    assert channel.delays[0] < frozen_ns
+
+
+async def test_a_holder_that_stood_still_leaves_to_its_successor_what_the_broker_gave_both(server, worker):
+    async def take_over(topic):
+        async with worker() as heir:
+            taken = await heir.connect(topic)
+            await heir.until(lambda: taken.values, "the message")
+            await leave(heir, taken)
+        return taken.values
+
+    async with worker() as stalled:
+        channel = await stalled.connect(server.new_topic())
+        await asyncio.sleep(0.1)
+        stalled_ns = time.time_ns()
+        server.send(channel.address, "1")
+        # Nothing here awaits, so the holder's loop stands still.
+        time.sleep(STALL_SECONDS)
+        assert ThreadPoolExecutor(1).submit(asyncio.run, take_over(channel.address)).result() == [1]
+        await stalled.until(lambda: not channel.connected, "the loss")
+        assert channel.since_ns < stalled_ns
+        await stalled.until(lambda: channel.connected, "the reconnection")
+        assert await flush(server, stalled, channel) == []

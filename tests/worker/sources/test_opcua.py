@@ -15,6 +15,7 @@ from gapless_common.samples import Flag, ValueType
 from gapless_worker.conformance import Holder, SourceConformance
 from tests.support.certificates import write_certificate
 from tests.support.freezing import (
+    after_a_short_freeze,
     check_a_channel_catches_up_only_when_its_server_answers,
     check_a_freeze_is_a_gap_from_its_start,
 )
@@ -224,3 +225,8 @@ async def test_a_frozen_server_is_a_gap_from_when_it_last_answered(server, monke
 
 async def test_a_channel_has_caught_up_only_once_its_server_has_answered(server):
     await check_a_channel_catches_up_only_when_its_server_answers(server)
+
+
+async def test_a_silence_that_the_connection_survives_is_a_delay(server):
+    channel, frozen_ns = await after_a_short_freeze(server)
+    assert channel.delays[0] < frozen_ns

@@ -18,6 +18,7 @@ from gapless_worker.sources.recorder import Recorder
 from gapless_worker.sources.tango.attribute import Attribute
 from gapless_worker.sources.tango.watch import Watch
 from tests.support.freezing import (
+    after_a_short_freeze,
     check_a_channel_catches_up_only_when_its_server_answers,
     check_a_freeze_is_a_gap_from_its_start,
 )
@@ -245,3 +246,8 @@ async def test_a_device_is_found_by_its_database_also_when_it_returns_on_another
             server.publish(channel.address, 2.0)
             await holder.until(lambda: channel.values[-1] == 2, "an event from the new port")
     assert not any(update.flags & Flag.FILTERED for update in channel.updates), "it was never polled"
+
+
+async def test_a_silence_that_the_connection_survives_is_unverified(server):
+    channel, frozen_ns = await after_a_short_freeze(server)
+    assert channel.lags[0][0] < frozen_ns < channel.lags[0][1] and channel.lag_causes[0] == "unverified"

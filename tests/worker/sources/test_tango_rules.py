@@ -34,15 +34,23 @@ def test_reads_a_report_on_polling(report, expected):
 @quick
 @given(st.lists(st.tuples(st.integers(0, 5), st.booleans()), max_size=20), st.integers(0, 20), st.integers(0, 3))
 def test_a_tally_finds_every_loss_and_takes_nothing_in_flight_for_one(rounds, lossy_round, lost):
-    tally, sent, arrived, on_the_way = Tally("a"), 40, 0, 0
-    tally.compare(0, sent, 1)
+    tally, sent, arrived, on_the_way = Tally("a"), 40, 1, 0
+    tally.compare(arrived, sent, 1)
     rounds = [*rounds, *[(0, False)] * 25]
     for number, (new, late) in enumerate(rounds):
         sent += new + lost * (number == lossy_round)
         arrived, on_the_way = arrived + on_the_way + new * (not late), new * late
         tally.compare(arrived, sent, number + 2)
-    assert bool(tally.lost_ns) == bool(lost)
+    assert bool(tally.lost_ns) == bool(lost) and not tally.unheard_ns
     assert tally.balanced_ns == len(rounds) + 1
+
+
+@pytest.mark.parametrize("lost", [0, 3])
+def test_a_loss_before_the_first_event_is_found_though_events_flow(lost):
+    tally = Tally("a")
+    for number in range(6):
+        tally.compare(5 * number, 40 + 5 * number + lost * (number > 0), number + 1)
+    assert (tally.unheard_ns, tally.lost_ns) == (bool(lost), 0)
 
 
 @quick

@@ -37,19 +37,19 @@ class Timekeeper:
         self._backlog = np.zeros(0, np.int64)
         # Whether the server may be delivering what it kept, so that an old time says nothing against its clock.
         self._kept = np.zeros(0, np.bool_)
-        # When the first update of this batch arrived that has no better time than that. 0 if there is none.
-        self.first_guess_ns = np.zeros(0, np.int64)
+        # When the latest update arrived that has no better time than that. 0 if there is none.
+        self.guessed_ns = np.zeros(0, np.int64)
         self._cuts: deque[int] = deque(maxlen=_RECOVERY_CUTS)
         self._step_ns = self._stepped_at = 0
 
     def cover(self, size: int) -> None:
         self._filed, self._max_skew = grown(self._filed, size), grown(self._max_skew, size)
         self._backlog, self._kept = grown(self._backlog, size), grown(self._kept, size)
-        self.first_guess_ns = grown(self.first_guess_ns, size)
+        self.guessed_ns = grown(self.guessed_ns, size)
         self.skews.cover(size)
 
     def forget(self, handles: Positions) -> None:
-        self._filed[handles] = self._backlog[handles] = self.first_guess_ns[handles] = 0
+        self._filed[handles] = self._backlog[handles] = self.guessed_ns[handles] = 0
         self.skews.forget(handles)
 
     def allow(self, handles: Positions, max_skew: float) -> None:
@@ -85,9 +85,7 @@ class Timekeeper:
         rows["flags"][backwards] |= np.uint16(Flag.OUT_OF_ORDER)
         doubted = disowned | skewed | frozen | backwards
         if len(guessed := np.flatnonzero((doubted | (time == arrival)) & ~initial)):
-            guessed = guessed[np.diff(runs.handles[guessed], prepend=-1) != 0]
-            guessed = guessed[self.first_guess_ns[runs.handles[guessed]] == 0]
-            self.first_guess_ns[runs.handles[guessed]] = arrival[guessed]
+            np.maximum.at(self.guessed_ns, runs.handles[guessed], arrival[guessed])
         # Only a worker's clock that was set back leaves a filed time so far ahead.
         self._filed[channels[self._filed[channels] > arrival[ends] + allowed[ends] + _SECOND]] = 0
         odd = np.logical_or.reduceat(doubted | (time <= runs.shifted(time, self._filed)), runs.starts)

@@ -42,6 +42,8 @@ class Recording:
     lags: list[tuple[int, int]] = field(default_factory=list)
     # One for each of `lags`.
     lag_causes: list[Cause] = field(default_factory=list)
+    # When each silence began that ended without a loss.
+    delays: list[int] = field(default_factory=list)
     heard_ns: int = 0
     audits: list[Audited] = field(default_factory=list)
     origin: str = ""
@@ -106,6 +108,10 @@ class Recorder:
         for channel in self._with_children(handles):
             channel.lags.append((from_ns, to_ns))
             channel.lag_causes.append(cause)
+
+    def delayed(self, handles: Sequence[int], since_ns: int) -> None:
+        for channel in self._with_children(handles):
+            channel.delays.append(since_ns)
 
     def heard_ns(self, handle: int) -> int:
         return self._channel(handle).heard_ns

@@ -9,6 +9,7 @@ import socket
 import time
 from collections.abc import Callable
 
+from gapless_common.batch import Cause
 from gapless_worker.sources.ca import protocol, receive_buffer
 from gapless_worker.sources.ca.addresses import Address
 from gapless_worker.sources.ca.framing import Frame, Framer
@@ -17,6 +18,8 @@ from gapless_worker.sources.ca.protocol import Command, Message, ProtocolError
 ECHO_AFTER = 2.0
 # Giving up on a busy server loses updates, whereas waiting for a dead one loses nothing: its gap is backdated.
 ECHO_TIMEOUT = 8.0
+# A server that takes longer to answer may have been unable to send, and have merged updates meanwhile.
+ECHO_LATE = 1.0
 # An update may be stamped this long before the server tries to send it, or be merged this long after it can again.
 LAG_MARGIN_NS = 250 * 10**6
 
@@ -55,6 +58,9 @@ class Connection:
         # The start of lag that `take_lag` has not given out yet, and its end once the server has caught up.
         self._lag_from_ns: int | None = None
         self._lag_to_ns: int | None = None
+        self.lag_cause = Cause.LAGGED
+        # When the server was last heard, once its answer is late.
+        self._silent_since_ns: int | None = None
 
         self._socket = socket.socket()
         # The lowest free number is given out, so this many files are open.
@@ -127,6 +133,9 @@ class Connection:
             if not size:
                 raise EOFError
             self._heard, self._heard_ns, self._asked, self._has_answered = time.monotonic(), time.time_ns(), None, True
+            if self._silent_since_ns:
+                self._lagged(self._silent_since_ns, Cause.UNVERIFIED)
+                self._silent_since_ns = None
             # The process may have been stopped between looking at the buffer and reading it.
             if self._heard_ns - began_ns > _PAUSE_NS and receive_buffer.is_full(self._socket, size):
                 self._lagged(began_ns)
@@ -140,9 +149,9 @@ class Connection:
                 return
             was_short = size < len(_SCRATCH)
 
-    def _lagged(self, full_since_ns: int) -> None:
+    def _lagged(self, since_ns: int, cause: Cause = Cause.LAGGED) -> None:
         if self._lag_from_ns is None:
-            self._lag_from_ns = full_since_ns - LAG_MARGIN_NS
+            self._lag_from_ns, self.lag_cause = since_ns - LAG_MARGIN_NS, cause
         self._lag_to_ns = None
         # The answer queues behind all that the server could not send, and so shows when it has caught up.
         self._echo()
@@ -164,8 +173,10 @@ class Connection:
             if now - self._heard > ECHO_AFTER:
                 self._echo()
                 self._asked = time.monotonic()
-        elif now - (time.time_ns() - self._emptied_ns) / 1e9 - self._asked > ECHO_TIMEOUT:
+        elif (waited := now - (time.time_ns() - self._emptied_ns) / 1e9 - self._asked) > ECHO_TIMEOUT:
             raise self._lost(f"{self.server} does not answer", self._last_heard_ns())
+        elif waited > ECHO_LATE and self._has_answered:
+            self._silent_since_ns = self._heard_ns
 
     def _last_heard_ns(self) -> int:
         arrival_ns = receive_buffer.last_arrival_ns(self._socket) if self._has_answered else None

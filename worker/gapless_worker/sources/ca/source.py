@@ -161,14 +161,14 @@ class ChannelAccessSource(Source):
                     self.search_again(channel, eager=now - connection.opened > _STEADY_AFTER)
                 continue
             if lag := connection.take_lag(so_far=lag_so_far):
-                lags.append((circuit, lag))
+                lags.append((circuit, *lag, connection.lag_cause))
             if link.attached is not None and now - link.attached > FIRST_VALUE_TIMEOUT:
                 link.attached = None
                 circuit.report_unanswered()
         self._inbox.flush()
-        for circuit, (from_ns, to_ns) in lags:
+        for circuit, from_ns, to_ns, cause in lags:
             if handles := [channel.handle for slot, channel in circuit.channels.items() if self._inbox.is_live(slot)]:
-                self.sink.lagged(handles, from_ns, to_ns)
+                self.sink.lagged(handles, from_ns, to_ns, cause)
 
     def _open(self, route: Route) -> _Link:
         number = next(self._numbers)

@@ -2,7 +2,9 @@
 
 import asyncio
 import io
+import math
 import resource
+import select
 import ssl
 import time
 from collections.abc import Callable, Iterable
@@ -20,6 +22,10 @@ from gapless_worker.sources.mqtt.broker import Broker
 
 KEEPALIVE_SECONDS = 5
 REPLY_SECONDS = 10
+# A broker that is silent for the first is asked, and what comes after the second has been held up.
+QUIET_SECONDS, LATE_SECONDS = 1.5, 1.0
+# `keep_alive` runs each second, unless the process stands still.
+STALL_SECONDS = 2.5
 # Acknowledgements wait for the archive, so the window must hold a second's worth of messages or more.
 RECEIVE_MAXIMUM = 65535
 
@@ -83,7 +89,11 @@ class Connection(asyncio.Protocol):
         # Called before the first message, which may come in the same read, with whether the broker had the session.
         self.on_session: Callable[[bool], None] = lambda present: None
         self.on_message: Callable[[Message], None] = lambda message: None
+        # Called with when the broker was last heard, if it has been slow to answer since.
+        self.on_delay: Callable[[int], None] = lambda since_ns: None
         self.session_present = False
+        # The broker ended it while this process stood still, so what is still to be read is of unknown age.
+        self.is_stale = False
         self.heard_ns: int | None = None
         # False if a v5 broker has said that the session ends with the connection.
         self.session_lasts = persistent
@@ -91,6 +101,7 @@ class Connection(asyncio.Protocol):
         self.taken_over = self.hung_up = self.reset = False
         # The answer to this ping shows that the broker has read every acknowledgement.
         self._settling_ping = 0
+        self._tended_at = self._asked_at = math.inf
         self._broker = broker
         self._persistent = persistent
         self._v5 = broker.options.version == "v5"
@@ -165,10 +176,15 @@ class Connection(asyncio.Protocol):
 
     async def keep_alive(self) -> None:
         """Wait for up to a second."""
+        self._tended_at = time.monotonic()
         with suppress(TimeoutError):
             async with asyncio.timeout(1):
                 await self._closed.wait()
         if not self._failure:
+            self._note_stall()
+            if self._asked_at == math.inf and time.time_ns() - (self.heard_ns or 0) > QUIET_SECONDS * 1e9:
+                self._asked_at = time.monotonic()
+                self._client.ping()
             self._client.loop_misc()
             self._flush()
         if self._failure:
@@ -209,11 +225,21 @@ class Connection(asyncio.Protocol):
         self._closed.set()
 
     def data_received(self, data: bytes) -> None:
-        self.heard_ns = time.time_ns()
+        self._note_stall()
+        if not self.is_stale:
+            if self.heard_ns and time.monotonic() - self._asked_at > LATE_SECONDS:
+                self.on_delay(self.heard_ns)
+            self.heard_ns, self._asked_at = time.time_ns(), math.inf
         incoming = self._buffers.incoming = io.BytesIO(data)
         while incoming.tell() < len(data) and not self._failure:
             if self._client.loop_read():
                 self.abort("the reply is not MQTT of this version")
+
+    def _note_stall(self) -> None:
+        if time.monotonic() - self._tended_at > STALL_SECONDS and self._transport and not self._transport.is_closing():
+            ending = select.poll()
+            ending.register(self._transport.get_extra_info("socket"), getattr(select, "POLLRDHUP", select.POLLHUP))
+            self.is_stale |= bool(ending.poll(0))
 
     async def _await_reply(self, what: str) -> int:
         self._reply = None

@@ -76,6 +76,9 @@ class Inbox:
         self._sink.disconnected([self._handle], reason, since_ns if self._connected else None)
         self._connected = False
 
+    def delayed(self, since_ns: int) -> None:
+        self._sink.delayed([self._handle], since_ns)
+
     def acknowledged(self, packet_ids: list[int]) -> None:
         self._numbering.acknowledged(time.monotonic())
         for packet_id in packet_ids:

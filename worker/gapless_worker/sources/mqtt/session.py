@@ -171,6 +171,7 @@ class Session:
         self._resubscribed = self._last_was_retained = self._retained_may_follow = False
         connection.on_session = lambda present: self._inbox.begin(session_present=present)
         connection.on_message = lambda message: self._receive(connection, message)
+        connection.on_delay = self._inbox.delayed
         await connection.open()
         await self._subscribe(connection)
         # Two holders that throw each other off do not last this long, and so back off.
@@ -182,7 +183,7 @@ class Session:
 
     def _receive(self, connection: Connection, message: Message) -> None:
         # What is not acknowledged goes to the next holder, but at QoS 0 nothing does.
-        if self._left or (self._quiet_ns and message.qos):
+        if self._left or ((self._quiet_ns or connection.is_stale) and message.qos):
             return
         self._connect(connection)
         taken = self._inbox.take(message, repeated=self._resubscribed and message.retain and not message.dup)

@@ -18,6 +18,8 @@ from gapless_worker.sources.opcua.values import is_gone
 
 RETRY_SECONDS = 2
 NODES_PER_STEP = 500
+# A message that is this much later than the keep-alive was due has been held up.
+_LATE_SECONDS = 1.5
 # Trying a value that cannot be sent may cost all nodes their connection, so each try waits longer.
 _UNFIT_SECONDS = (10, 60, 600, 3600)
 _UNFIT = "its value is too large for the server's messages, or cannot be decoded"
@@ -71,8 +73,11 @@ class Session:
         """One request at a time: what the server has not been asked for stays in its queues, where a loss shows."""
         try:
             while True:
-                async with asyncio.timeout(self.monitor.progress.keepalive + REPLY_SECONDS):
+                asked_ns, keepalive = time.time_ns(), self.monitor.progress.keepalive
+                async with asyncio.timeout(keepalive + REPLY_SECONDS):
                     self.monitor.on_publish(*await services.publish())
+                if time.time_ns() - asked_ns > (keepalive + _LATE_SECONDS) * 1e9:
+                    self._sink.delayed(list(self.monitor.by_handle), asked_ns)
         except TimeoutError:
             raise ConnectionError("it has stopped publishing") from None
 

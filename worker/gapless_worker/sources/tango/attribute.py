@@ -68,6 +68,10 @@ class Attribute:
         """The value is unknown from then until the next update."""
         self._tell(self._lose, since_ns, time.time_ns(), cause)
 
+    def doubt(self, from_ns: int, to_ns: int, cause: Cause) -> None:
+        """Events of that time may be missing."""
+        self._tell(self._sink.lagged, [self._handle], min(from_ns, to_ns), to_ns, cause)
+
     def fail(self, reason: str, since_ns: int | None = None) -> None:
         self._tell(self._fail, reason, since_ns)
 

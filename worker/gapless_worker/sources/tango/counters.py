@@ -26,17 +26,19 @@ class Tally:
 
     def __init__(self, event: str) -> None:
         self.event = event
-        # Tango's event thread writes these two.
-        self.received = 0
+        # Tango's event thread writes these three.
+        self.received = self.first_ns = 0
         self.loss_reported = False
         # All that was sent up to this time has arrived, or is accounted for. Zero if the server does not tell.
         self.balanced_ns = 0
         # When a loss began that is yet to be declared.
         self.lost_ns = 0
+        # Since when events may have been lost before the first, if that is yet to be declared.
+        self.unheard_ns = 0
         # How many were sent that will never arrive. Those in flight make it seem more, so the least that was seen.
         self._offset = 0
         self._sent = self._received = self._asked_ns = self._rounds_behind = 0
-        self._written_off = False
+        self._written_off = self._began_late = False
 
     def compare(self, received: int, sent: int, asked_ns: int) -> None:
         """`received`: as it was just before the server was asked."""
@@ -46,6 +48,12 @@ class Tally:
                 self.lost_ns = self.lost_ns or self._asked_ns
             elif received > self._received:
                 self._written_off = False
+            self._settle(sent - received, asked_ns)
+        elif received and not self._received:
+            # A subscription may take effect late, and Tango reports no loss before its first event.
+            self.unheard_ns, self._began_late = self.balanced_ns, True
+            self._rounds_behind += 1
+        elif self._began_late and received - self._received >= sent - self._sent > 0:
             self._settle(sent - received, asked_ns)
         elif received + self._offset >= self._sent:
             self._settle(self._offset, self._asked_ns)
@@ -60,7 +68,7 @@ class Tally:
         self._sent, self._received, self._asked_ns = sent, received, asked_ns
 
     def _settle(self, offset: int, balanced_ns: int) -> None:
-        self._offset, self.balanced_ns, self._rounds_behind = offset, balanced_ns, 0
+        self._offset, self.balanced_ns, self._rounds_behind, self._began_late = offset, balanced_ns, 0, False
 
 
 class Counters:

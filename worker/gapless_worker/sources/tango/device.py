@@ -6,23 +6,25 @@ import threading
 import time
 from collections import deque
 from collections.abc import Iterator, MutableMapping
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import tango
 
+from gapless_common.batch import Cause
 from gapless_worker.sources.tango.attribute import Attribute
 from gapless_worker.sources.tango.counters import Counters
 from gapless_worker.sources.tango.polling import Polling, parse_polling
 from gapless_worker.sources.tango.values import to_reason
-from gapless_worker.sources.tango.watch import RETRY_SECONDS, Watch
+from gapless_worker.sources.tango.watch import HEARTBEAT_NS, NO_EVENTS, RETRY_SECONDS, Watch
 
 logger = logging.getLogger(__name__)
 
 # Tango's own heartbeat takes up to 20 s to notice that a device is gone.
 PING_SECONDS = 0.5
 REPLY_SECONDS = 10
-HEARTBEAT_NS = 20 * 10**9
+# A server that takes longer to answer has stood still or been out of reach, and so have its events.
+LATE_SECONDS = 2.0
 # How often the server is asked whether it still polls.
 REPORT_SECONDS = 2.0
 # How often configurations are read again, and attributes without events are asked for them.
@@ -46,6 +48,8 @@ class Device(threading.Thread):
         self._watches: dict[Attribute, Watch] = {}
         self._retry_at: dict[Attribute, float] = {}
         self._event_fault = ""
+        # After a silence: from when its gap is yet to be declared, and when the server was heard again.
+        self._unverified_ns = self._back_ns = 0
         self._proxy: Any = None
         self._admin: Any = None
         self._polling: dict[str, Polling] = {}
@@ -80,7 +84,7 @@ class Device(threading.Thread):
         self._server = self._url.partition(self._name)[0] + proxy.info().server_id.lower()
         self._admin = tango.DeviceProxy(proxy.adm_name(), green_mode=tango.GreenMode.Synchronous)
         self._counters = self._servers.setdefault(self._server, Counters())
-        self._event_fault, self._polling = "", {}
+        self._event_fault, self._polling, self._unverified_ns = "", {}, 0
         self._retry_at.clear()
 
     def _attend(self) -> None:
@@ -91,9 +95,11 @@ class Device(threading.Thread):
                 return
             if self._event_fault:
                 self.answered_ns = time.time_ns() - HEARTBEAT_NS
-                raise ConnectionError(f"events do not arrive, though the device answers: {self._event_fault}")
+                raise ConnectionError(f"{NO_EVENTS}: {self._event_fault}")
             if (asked_ns := time.time_ns()) > self.answered_ns + PING_SECONDS * 0.9e9:
-                self._proxy.ping()
+                with self._prompt():
+                    self._proxy.ping()
+                self._declare_silence()
                 self.answered_ns = asked_ns
             for attribute in self._watches.keys() - attributes:
                 self._unwatch(attribute)
@@ -108,14 +114,32 @@ class Device(threading.Thread):
             self._review(reviewing, audited)
             for attribute in attributes - self._watches.keys() - self._retry_at.keys():
                 self._watch(attribute)
-            self._counters.check(self._admin)
+            with self._prompt():
+                self._counters.check(self._admin)
             self._read(audited)
             next_read = min((watch.read_at for watch in self._watches.values()), default=math.inf)
             self.wake.wait(max(0, min(PING_SECONDS, next_read - time.time())))
 
+    @contextmanager
+    def _prompt(self) -> Iterator[None]:
+        """For requests that a server answers at once, whatever its devices are doing."""
+        began = time.monotonic()
+        yield
+        if time.monotonic() - began > LATE_SECONDS:
+            self._unverified_ns, self._back_ns = self._unverified_ns or self.answered_ns, time.time_ns()
+
+    def _declare_silence(self) -> None:
+        """Events come by another connection, which may take longer to recover. The counts show when it has."""
+        if self._unverified_ns:
+            now_ns = time.time_ns()
+            for attribute in self._watches:
+                attribute.doubt(self._unverified_ns, now_ns, Cause.UNVERIFIED)
+            behind = any(0 < watch.tally.balanced_ns < self._back_ns for watch in self._watches.values())
+            self._unverified_ns = now_ns if behind and now_ns - self._back_ns < REPLY_SECONDS * 1e9 else 0
+
     def _ask_about_polling(self) -> None:
         # Where the administration device refuses, only audits find that polling has stopped.
-        with suppress(tango.DevFailed):
+        with self._prompt(), suppress(tango.DevFailed):
             asked_ns = time.time_ns()
             self._polling = parse_polling(self._admin.command_inout("DevPollStatus", self._name), asked_ns)
         for attribute, watch in list(self._watches.items()):

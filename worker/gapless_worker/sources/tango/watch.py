@@ -21,6 +21,8 @@ from gapless_worker.sources.tango.values import to_metadata, to_reason, to_updat
 RETRY_SECONDS = 1.1
 # A ZeroMQ subscription takes effect a moment after it is made. The first reading waits, so that it misses nothing.
 SETTLE_SECONDS = 0.25
+HEARTBEAT_NS = 20 * 10**9
+NO_EVENTS = "events do not arrive, though the device answers"
 # Subscribing again may cure one silence. After this many with no event between, the attribute is polled.
 _MOST_SILENCES = 2
 
@@ -113,7 +115,9 @@ class Watch:
         if self.tally.lost_ns and not self.why_polled:
             self.attribute.lose(self.tally.lost_ns, Cause.LAGGED)
             self.read_at = 0
-        self.tally.lost_ns = 0
+        if self.tally.unheard_ns and not self.why_polled:
+            self.attribute.doubt(self.tally.unheard_ns, self.tally.first_ns, Cause.LAGGED)
+        self.tally.lost_ns = self.tally.unheard_ns = 0
 
     def on_reading(self, reading: Any, errors: Any, asked_ns: int, poll_period: float) -> None:
         polled = bool(self.why_polled)
@@ -149,6 +153,8 @@ class Watch:
             self.attribute.missed_events()
             return
         elif reason == "API_EventTimeout":
+            # Tango may subscribe again, and deliver, before the device's thread has seen this.
+            self.attribute.fail(f"{NO_EVENTS}: {to_reason(event.errors)}", time.time_ns() - HEARTBEAT_NS)
             self._on_silence(to_reason(event.errors))
             return
         elif reason == "API_PollObjNotFound":
@@ -157,6 +163,7 @@ class Watch:
             self.polling = self.polling or Polling(0, time.time_ns(), running=True)
         else:
             self.attribute.fail(to_reason(event.errors))
+        self.tally.first_ns = self.tally.first_ns or time.time_ns()
         self.tally.received += 1
 
     def _to_update(self, reading: Any, flags: int = 0) -> Update:
