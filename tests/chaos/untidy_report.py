@@ -6,6 +6,9 @@ from datetime import UTC, datetime
 
 from tests.chaos.judge import judge
 
+# In a move, messages wait in the broker until the old holder's are stored and the new one has connected.
+MQTT_LATE = 2.0
+
 
 def clock(moment):
     return datetime.fromtimestamp(moment, UTC).astimezone().strftime("%H:%M:%S.%f")[:-3] if moment < 1e11 else "never"
@@ -18,7 +21,8 @@ def report(run, tolerance, most_gap):
     folder.mkdir(exist_ok=True)
     for channel in run.channels:
         evidence = run.evidence(channel)
-        finding, group = judge(evidence, tolerance), (channel.protocol, channel.replicas)
+        late = max(tolerance.late, MQTT_LATE * (channel.protocol == "mqtt"))
+        finding, group = judge(evidence, tolerance._replace(late=late)), (channel.protocol, channel.replicas)
         totals[group].update(published=finding.published, lost=finding.lost, seconds=evidence.end - evidence.start)
         causes[group].update(finding.gap_seconds)
         broken += [

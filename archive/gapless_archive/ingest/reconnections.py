@@ -79,7 +79,7 @@ class Reconnections:
             # Only a channel's first sample in a batch can be a holder's first.
             places = np.intersect1d(places, np.unique(rows["channel"], return_index=True)[1])
         is_old = _is_old(rows, batch)
-        stale, stale_times = await self._stale(samples, places[is_old[places]], batch.watermark_ns)
+        stale, stale_times = await self._stale(samples, places[is_old[places]], batch)
         places, ids, reach = await self._after_others(rows, places[~is_old[places]])
         last = await self._last(ids)
         verdict = _judge(samples[places], last, reach)
@@ -98,7 +98,7 @@ class Reconnections:
         keep[places[verdict.repeat]] = False
         return contents._replace(samples=samples[keep])
 
-    async def _stale(self, samples: Samples, places: Column, watermark: int) -> tuple[Column, Column]:
+    async def _stale(self, samples: Samples, places: Column, batch: Batch) -> tuple[Column, Column]:
         """Those old samples that come from a clock which is wrong, and not from a backlog, with their new times."""
         if not len(places):
             return places, places
@@ -107,8 +107,12 @@ class Reconnections:
         own, last_time = samples.rows["time"][places], last.rows["time"]
         frozen = (own == last_time) & ~_same_values(samples[places], last)
         wrong = (frozen | (last.rows["flags"] & Flag.RETIMED != 0)) & (own <= last_time)
-        wrong &= last_time < watermark + _LAG_NS
-        return places[wrong], np.maximum(last_time[wrong] + 1, watermark)
+        wrong &= last_time < batch.watermark_ns + _LAG_NS
+        # It came in the time of this batch, and not before its channel was connected.
+        opened = {channel_key(name): m.time_ns for m in reversed(batch.marks) if not m.cause for name in m.channels}
+        keys = samples.rows["channel"][places[wrong]].tolist()
+        arrived = np.array([max(batch.watermark_ns, opened.get(key, 0)) for key in keys], np.int64)
+        return places[wrong], np.maximum(last_time[wrong] + 1, arrived)
 
     async def _after_others(self, rows: Column, places: Column) -> tuple[Column, Column, Column]:
         """Those repeated values that need comparing, their channels' ids, and where earlier coverage ends."""

@@ -122,6 +122,14 @@ async def test_later_messages_under_a_frozen_clock_are_filed_near_their_arrival(
     assert await history(archive) == [(0, 1), (20, 2), (200, 3), (201, 4)]
 
 
+async def test_a_message_under_a_frozen_clock_survives_a_move_back_to_an_earlier_holder(archive):
+    await archive.put(opening("V", T - 9 * S), closing("V", T - 8 * S, "moved"), session="first")
+    await archive.put(*frozen(1.0, 2.0), session="second")
+    back = opening("V", T + 99 * S), make_samples("V", [T], [3.0])
+    await archive.put(*back, session="first", watermark=T + 99 * S - S // 4)
+    assert await history(archive) == [(0, 1), (20, 2), (99, 3)]
+
+
 async def test_a_backlog_keeps_its_times(archive):
     await archive.put(*frozen(1.0, 2.0), session="old")
     backlog = make_samples("V", [T + 110 * S, T + 120 * S], [3.0, 4.0])
