@@ -95,9 +95,7 @@ def fill_disk(plant, random):
     """It holds both PostgreSQL servers, Redis, the spools and the Parquet files."""
     with plant.disk.full():
         time.sleep(12)
-    for server in (plant.postgres.primary, plant.postgres.standby):
-        if server.process.poll() is not None:
-            server.start()
+    plant.postgres.revive()
 
 
 def restart_ioc(plant, random):

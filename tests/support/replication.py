@@ -33,7 +33,21 @@ class ReplicatedPostgres:
         self.standby.start()
         self.primary.sql("ALTER SYSTEM SET synchronous_standby_names = '*'")
         self.primary.sql("SELECT pg_reload_conf()")
-        wait_until(lambda: self.primary.sql("SELECT sync_state FROM pg_stat_replication") == "sync", "the standby")
+        wait_until(self._is_replicating, "the standby")
+
+    def revive(self):
+        """A server that has run out of disk may give up at any time until it has recovered."""
+
+        def is_well():
+            for server in (self.primary, self.standby):
+                if server.process.poll() is not None:
+                    server.start()
+            return self.primary.store.answers() and self.standby.store.answers() and self._is_replicating()
+
+        wait_until(is_well, "both servers")
+
+    def _is_replicating(self):
+        return self.primary.sql("SELECT sync_state FROM pg_stat_replication") == "sync"
 
     def close(self):
         self.standby.close()
