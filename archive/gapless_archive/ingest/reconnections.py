@@ -17,6 +17,7 @@ from gapless_archive.ingest.entries import Entry
 from gapless_archive.store.columns import Column, Mask, positions_in
 from gapless_archive.store.errors import Unreadable
 from gapless_archive.store.lookup import last_samples
+from gapless_archive.store.redelivery import LOOK_BACK_NS
 from gapless_archive.store.results import EARLIEST, LATEST
 from gapless_archive.store.seniority import NEAR_NS, arrivals, own_times
 from gapless_archive.store.tiers import Tiers, until_it_holds
@@ -80,9 +81,9 @@ class Reconnections:
             places = np.intersect1d(places, np.unique(rows["channel"], return_index=True)[1])
         is_old = _is_old(rows, batch)
         stale, stale_times = await self._stale(samples, places[is_old[places]], batch)
-        places, ids, reach = await self._after_others(rows, places[~is_old[places]])
+        places, ids, reach, unsettled = await self._after_others(rows, places[~is_old[places]])
         last = await self._last(ids)
-        verdict = _judge(samples[places], last, reach)
+        verdict = _judge(samples[places], last, reach, unsettled)
 
         moved = np.append(places[verdict.misfiled], stale)
         times = np.append(np.maximum(arrivals(rows[places]), last.rows["time"] + 1)[verdict.misfiled], stale_times)
@@ -114,25 +115,31 @@ class Reconnections:
         arrived = np.array([max(batch.watermark_ns, opened.get(key, 0)) for key in keys], np.int64)
         return places[wrong], np.maximum(last_time[wrong] + 1, arrived)
 
-    async def _after_others(self, rows: Column, places: Column) -> tuple[Column, Column, Column]:
-        """Those repeated values that need comparing, their channels' ids, and where earlier coverage ends."""
+    async def _after_others(self, rows: Column, places: Column) -> tuple[Column, Column, Column, Mask]:
+        """Those repeated values that need comparing, and their channels' ids.
+
+        With each, where earlier coverage ends, and whether its holder has fallen silent there and may yet deliver.
+        """
         if not len(places):
-            return places, places, places
+            return places, places, places, places != 0
         ids = (await self._tiers.refresh()).find(np.ascontiguousarray(rows["channel"][places]))
         async with self._tiers.database.connection(timeout=60) as connection:
-            found = await connection.fetchval(
-                """SELECT ARRAY(SELECT coalesce((SELECT max(coalesce(closed, watermark))
-                                                 FROM spans JOIN sessions ON sessions.id = session
-                                                 WHERE channel = given.id AND closed IS DISTINCT FROM opened), $2)
-                                FROM unnest($1::integer[]) WITH ORDINALITY given(id, place) ORDER BY place)""",
+            [found] = await connection.fetch(
+                """SELECT array_agg(coalesce(reach, $2) ORDER BY place), array_agg(open IS TRUE ORDER BY place)
+                   FROM unnest($1::integer[]) WITH ORDINALITY given(id, place) LEFT JOIN LATERAL (
+                       SELECT coalesce(closed, watermark) AS reach, closed IS NULL AS open
+                       FROM spans JOIN sessions ON sessions.id = session
+                       WHERE channel = given.id AND closed IS DISTINCT FROM opened
+                       ORDER BY 1 DESC LIMIT 1) last ON true""",
                 *(ids.tolist(), EARLIEST),
             )
-        reach, arrived = np.array(found, np.int64), arrivals(rows[places])
+        reach, arrived = np.array(found[0], np.int64), arrivals(rows[places])
+        unsettled = np.array(found[1], np.bool_) & (reach < arrived - NEAR_NS // 2)
         # At a handover, a time that has just passed shows a clock that runs. And while another holder covers the
         # arrival, seniority decides.
         running = (reach > arrived - NEAR_NS) & (own_times(rows[places]) > arrived - NEAR_NS)
         wanted = (reach > EARLIEST) & (reach < arrived) & ~running
-        return places[wanted], ids[wanted], reach[wanted]
+        return places[wanted], ids[wanted], reach[wanted], unsettled[wanted]
 
     async def _last(self, ids: Column) -> Samples:
         """One row for each, whose type is 0 if the channel has no sample, or it cannot be read now."""
@@ -160,7 +167,7 @@ def _is_old(rows: Column, batch: Batch) -> Mask:
     return is_old & (rows["flags"] & int(Flag.INITIAL | Flag.RETIMED | Flag.HELD) == 0) if is_old.any() else is_old
 
 
-def _judge(repeated: Samples, last: Samples, reach: Column) -> _Verdict:
+def _judge(repeated: Samples, last: Samples, reach: Column, unsettled: Mask) -> _Verdict:
     rows, last_time, known = repeated.rows, last.rows["time"], last.rows["type"] != 0
     filed, own, arrived, last_own = rows["time"], own_times(rows), arrivals(rows), own_times(last.rows)
     same, handed_over = known & _same_values(repeated, last), reach > arrived - NEAR_NS
@@ -177,7 +184,9 @@ def _judge(repeated: Samples, last: Samples, reach: Column) -> _Verdict:
     repeat = same & ((rows["flags"] & Flag.RETIMED != 0) | (behind & (filed != last_time)))
     # One that the old holder has only just missed is a late delivery.
     misfiled = ~same & ~overtaken & (behind | ((filed < reach) & ~handed_over)) & (last_time < arrived + _LAG_NS)
-    return _Verdict(changed | rival, repeat, misfiled)
+    # A change that the last holder has yet to deliver would make it news. Reads leave it out if none comes.
+    kept = repeat & unsettled & (last_time > arrived - LOOK_BACK_NS)
+    return _Verdict(changed | rival, repeat & ~kept, misfiled | (kept & behind))
 
 
 def _same_values(one: Samples, other: Samples) -> Mask:

@@ -85,8 +85,10 @@ class Hiding:
         personal = np.flatnonzero(samples.rows["flags"] & PERSONAL)
         if not len(personal := personal[owners(samples.rows)[1][personal] != 0]):
             return verdict, []
-        verdict.hidden[await asyncio.to_thread(_copied_initials, samples, personal)] = True
-        personal, now = personal[~verdict.hidden[personal]], time.time_ns()
+        copied = await asyncio.to_thread(_copied_initials, samples, personal)
+        verdict.hidden[copied] = True
+        personal = await asyncio.to_thread(_unsettled, samples, personal[~verdict.hidden[personal]], copied)
+        now = time.time_ns()
         if not len(personal) or not (spans := await self._contested(selection, samples, personal, now)):
             return verdict, []
         verdict.undecided[await asyncio.to_thread(_awaiting_a_holder, samples, personal, spans, now)] = True
@@ -195,6 +197,18 @@ def _copied_initials(samples: Samples, personal: Column) -> Column:
     initials = initials[np.argsort(samples.rows["other_time"][initials], kind="stable")]
     copied: Column = initials[copies(samples[np.concatenate([near, initials])])[len(near) :]]
     return copied
+
+
+def _unsettled(samples: Samples, personal: Column, copied: Column) -> Column:
+    """Of two holders that connect together, the junior may get the value first. Its copy then stands for both."""
+    if not len(copied):
+        return personal
+    places = np.concatenate([personal[samples.rows["flags"][personal] & PERSONAL == Flag.INITIAL], copied])
+    rows = samples.rows.take(places)
+    order = np.lexsort((rows["other_time"], rows["time"], owners(rows)[0]))
+    places, rows = places[order], rows[order]
+    twin = (np.diff(owners(rows)[0]) == 0) & (np.diff(rows["time"]) == 0) & np.isin(places[1:], copied)
+    return personal[~np.isin(personal, places[:-1][twin & (np.diff(rows["other_time"]) < NEAR_NS // 4)])]
 
 
 def _awaiting_a_holder(samples: Samples, personal: Column, spans: dict[int, list[Span]], now: int) -> Column:

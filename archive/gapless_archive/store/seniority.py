@@ -145,7 +145,10 @@ def work_out(rivalry: Rivalry, moment: int, filed: Samples, recent: Samples) -> 
     own = recent[(sessions == rivalry.junior.session) & (recent.rows["time"] <= moment)]
     newest = own[np.argsort(own.rows["time"], kind="stable")[-1:]]
     restated = newest.rows["flags"] & PERSONAL == Flag.INITIAL | Flag.RETIMED
-    if (restated & (newest.rows["time"] > time + NEAR_NS) & ~same_update(newest, last, ())).any():
+    if (
+        rivalry.senior.cause
+        and (restated & (newest.rows["time"] > time + NEAR_NS) & ~same_update(newest, last, ())).any()
+    ):
         # The senior's subscription had failed unnoticed, so the junior's first value is news.
         time = EARLIEST
     return Handover(rivalry.senior.reach, time, cut)

@@ -34,7 +34,7 @@ async def confirmed(archive):
 
 
 @pytest.mark.parametrize("filed", [False, True])
-@pytest.mark.parametrize("stamp", [T, T - 500 * S, T + 50 * S])
+@pytest.mark.parametrize("stamp", [T, T - 500 * S, T + 50 * S], ids=["frozen", "earlier", "covered"])
 @pytest.mark.parametrize("values", [(1.0, 2.0, 3.0), (1.0, 2.0, 1.0), ("a", "b", "c")])
 async def test_a_changed_value_is_the_newest_and_leaves_the_past_alone(archive, values, stamp, filed):
     await archive.put(*frozen(*values[:2]), session="old")
@@ -47,7 +47,7 @@ async def test_a_changed_value_is_the_newest_and_leaves_the_past_alone(archive, 
     assert await confirmed(archive) == []
 
 
-@pytest.mark.parametrize("stamp", [T, 631_152_000 * S])
+@pytest.mark.parametrize("stamp", [T, 631_152_000 * S], ids=["frozen", "1990"])
 async def test_the_same_value_confirms_the_last_sample_and_makes_none(archive, stamp):
     await archive.put(*frozen(1.0, 2.0, stamp), session="old")
     await archive.put(*initial(2.0, stamp, T + 200 * S, retimed=stamp != T), session="new", watermark=T + 300 * S)
@@ -128,6 +128,23 @@ async def test_a_message_under_a_frozen_clock_survives_a_move_back_to_an_earlier
     back = opening("V", T + 99 * S), make_samples("V", [T], [3.0])
     await archive.put(*back, session="first", watermark=T + 99 * S - S // 4)
     assert await history(archive) == [(0, 1), (20, 2), (99, 3)]
+
+
+@pytest.mark.parametrize("changed", [False, True])
+async def test_a_value_that_came_back_outlasts_what_a_frozen_holder_delivers_late(archive, changed):
+    await archive.put(*frozen(1.0, 2.0)[:-1], session="old", watermark=T + 21 * S)
+    await archive.put(*initial(2.0, T, T + 30 * S), session="new", watermark=T + 40 * S)
+    late = make_samples("V", [T + 22 * S], [3.0], other_time=T, flags=Flag.RETIMED)
+    await archive.put(*[late][:changed], closing("V", T + 23 * S, "worker lagged"), session="old")
+    assert await history(archive) == [(0, 1), (20, 2), *[(22, 3), (30, 2)] * changed]
+
+
+async def test_the_first_value_is_read_though_it_reached_the_junior_first(archive):
+    for session, opened, arrived in (("senior", 0, 9), ("junior", 1, 2)):
+        sample = make_samples("V", [T], [1.0], other_time=T + S + arrived, flags=Flag.INITIAL)
+        await archive.put(opening("V", T + S + opened), sample, session=session, watermark=T + 9 * S)
+    await archive.put(session="senior", watermark=T + 99 * S)
+    assert await history(archive) == [(0, 1)]
 
 
 async def test_a_backlog_keeps_its_times(archive):
