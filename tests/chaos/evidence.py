@@ -91,6 +91,7 @@ class Run:
             values,
             [(r.began, r.ended + LINGERING) for r in self.rounds if may_cost(r, channel)],
             self._stalls[channel.protocol],
+            channel.replicas,
         )
 
 

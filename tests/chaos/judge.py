@@ -54,6 +54,7 @@ class Evidence:
     faults: list[tuple[float, float]] = field(default_factory=list)
     # The times in which its server was stopped.
     stalls: list[tuple[float, float]] = field(default_factory=list)
+    holders: int = 1
 
 
 @dataclass
@@ -200,7 +201,9 @@ class _Case:
             reach = end
             for following in self.evidence.gaps:
                 reach = following.end if following.start == reach else reach
-            explained = [(began - BACKDATED, ended) for began, ended in self.evidence.faults if began <= reach]
+            # The other holder may have ended, before the fault, a gap that one has backdated.
+            slack = BACKDATED * (self.evidence.holders > 1)
+            explained = [(began - BACKDATED, ended) for began, ended in self.evidence.faults if began <= reach + slack]
             for first, last in outside(start, end, explained):
                 if last - first > self.tolerance.late:
                     self.complain(first, f"no fault explains {last - first:.2f} s of a gap, `{gap.cause}`")

@@ -97,6 +97,15 @@ def test_a_message_whose_time_is_refused_follows_those_that_were_sent_again():
     assert times == [T0 - 12 * SECOND, T0 - 9 * SECOND, T0 - 6 * SECOND, T0 - 6 * SECOND + 1]
 
 
+def test_messages_that_are_sent_again_keep_their_order_when_their_clock_is_corrected():
+    rig = Rig()
+    rig.hold("x", protocol="mqtt")
+    for second in (599, -0.2, -0.1):
+        rig.send("x", second, T0 + round(second * SECOND), flags=Flag.REDELIVERED)
+    rig.wait(0.25)
+    assert [sample.time - T0 for sample in rig.stored("x")] == [0, 1, 2]
+
+
 def test_a_value_that_changed_during_a_disconnection_follows_the_last_whatever_its_stamp(rig):
     tick(rig, [-600] * 2)
     rig.wait(100)

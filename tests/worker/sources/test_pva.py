@@ -20,6 +20,7 @@ from gapless_worker.sources.epics import schedule
 from gapless_worker.sources.pva import client, source
 from gapless_worker.sources.pva.overrun import OverrunWatch
 from tests.support.epics_reading import Reading, holes, is_declared
+from tests.support.freezing import frozen
 from tests.support.ioc import Ioc, counter_database, reserve_port
 from tests.support.waiting import wait_until
 
@@ -231,3 +232,15 @@ async def test_a_silent_server_is_lost_from_when_it_was_last_heard(monkeypatch):
             os.kill(ioc.pid, signal.SIGSTOP)
             await reading.until(lambda: not reading["COUNTER:0"].connected)
             assert reading.recorder.losses[-1][1] < time.time_ns() - 2 * 10**9
+
+
+async def test_a_silence_that_the_connection_survives_is_unverified():
+    with Ioc('record(ao, "pv") { field(VAL, 1.5) }', protocol="pva") as ioc:
+        async with Reading("pva", ["pv"], endpoint=ioc.endpoint) as reading:
+            await reading.connected()
+            with frozen(ioc):
+                frozen_ns = time.time_ns()
+                await asyncio.sleep(4.5)
+            channel = reading["pv"]
+            await reading.until(lambda: channel.lags, "the gap")
+    assert channel.lags[0][0] < frozen_ns < channel.lags[0][1] and channel.lag_causes == ["unverified"]

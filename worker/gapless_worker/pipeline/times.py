@@ -106,20 +106,23 @@ class Timekeeper:
 
     def _in_order(self, *columns: list[int]) -> Times:
         """One by one, since each depends on the one before. Only channels with an odd sample come here."""
-        times, current, filed, backlog = [], -1, 0, 0
+        times, current, filed, backlog, guessed = [], -1, 0, 0, 0
         state: dict[int, tuple[int, int]] = {}
         for handle, time, arrival, fixed, doubted, initial, its_backlog in zip(*columns, strict=True):
             if handle != current:
                 current, filed, backlog = handle, int(self._filed[handle]), int(self._backlog[handle])
-            if fixed:
+            # Nor may it go in before one that was filed under its arrival.
+            if fixed := fixed and not time <= filed == guessed:
                 filed, backlog = (time, its_backlog) if time > filed else (filed, backlog)
             elif not doubted and (time > filed or (not initial and time > filed - _OVERTAKEN_NS)):
+                guessed += filed == guessed and time <= filed
                 filed, backlog = max(time, filed + 1), its_backlog
             elif not initial and arrival - backlog < _SECOND:
                 # Under its arrival it would be ahead of the rest of the backlog, which would all lose their times.
                 filed += 1
             else:
                 filed, backlog = max(arrival, filed + 1), 0
+                guessed = filed
             times.append(time if fixed else filed)
             state[handle] = filed, backlog
         if state:

@@ -56,7 +56,7 @@ class Client:
             self._unused(self)
             self.context.close()
 
-    async def read(self, name: str, seconds: float) -> Any:
+    async def read(self, name: str, seconds: float, request: str | None = None) -> Any:
         """The structure, or None if there is none in time. A get that does not ask for processing causes none."""
         loop = asyncio.get_running_loop()
         result: asyncio.Future[Any] = loop.create_future()
@@ -66,7 +66,7 @@ class Client:
                 result.set_result(None if isinstance(answer, Exception) else answer)
 
         with suppress(TimeoutError, RuntimeError):
-            operation = self.context.get(name, lambda answer: loop.call_soon_threadsafe(finish, answer))
+            operation = self.context.get(name, lambda answer: loop.call_soon_threadsafe(finish, answer), request)
             try:
                 async with asyncio.timeout(seconds):
                     return await result

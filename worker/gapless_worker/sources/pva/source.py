@@ -22,6 +22,7 @@ from gapless_worker.sources.epics.sought import Server, report_disconnected
 from gapless_worker.sources.pva.channel import Channel, Stream
 from gapless_worker.sources.pva.client import SILENCE_SECONDS, Client, Loss, Monitor, Reach, connected_servers
 from gapless_worker.sources.pva.dialect import PvaDialect
+from gapless_worker.sources.pva.silence import SilenceWatch
 from gapless_worker.sources.pva.structures import UNREADABLE, Reader, scalar_of
 
 READ_EVERY = 0.05
@@ -67,7 +68,7 @@ class PvAccessSource(Source):
         self._clients: dict[Reach, Client] = {}
         # Looked up at most once for each poll.
         self._connected: set[Address] | None = None
-        self._audits = Audits()
+        self._audits, self._silences = Audits(), SilenceWatch(self.sink)
         self._search = Search[Channel](self._plan, PvaDialect(), SearchSchedule(), self.sink, self)
         self._chooser = self._search.chooser
         self._loop = asyncio.get_running_loop()
@@ -139,6 +140,7 @@ class PvAccessSource(Source):
                 channel.patience = min(2 * channel.patience, _MOST_PATIENCE)
                 self._lose(channel, Loss(f"{channel.server} knows the channel, but has sent no value", True))
         self._search.exchange()
+        self._silences.ask()
         self._do_chores()
 
     def _do_chores(self) -> None:
@@ -175,6 +177,7 @@ class PvAccessSource(Source):
 
     def _let_go(self, channel: Channel) -> None:
         self._audits.drop(channel.handle)
+        self._silences.forget(channel)
         self._to_open.pop(channel, None)
         if channel.monitor:
             del self._owners[channel.monitor]
@@ -194,6 +197,8 @@ class PvAccessSource(Source):
                 return
             if count == most:
                 self._ready.append(monitor)
+        if channel.stream:
+            self._silences.heard(channel, monitor.client, channel.stream.heard_ns)
 
     def _begin(self, channel: Channel, monitor: Monitor, first: Any) -> None:
         """A channel that needs a shorter queue gets a new monitor instead."""

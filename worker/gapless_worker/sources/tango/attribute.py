@@ -16,6 +16,8 @@ from gapless_worker.sources.tango.thresholds import Thresholds
 
 News = deque[tuple["Attribute", Callable[[], None]]]
 
+# A server that takes longer to answer has stood still or been out of reach, and so have its events.
+LATE_SECONDS = 2.0
 _READ = int(Flag.INITIAL | Flag.FILTERED)
 
 
@@ -28,6 +30,8 @@ class Attribute:
         # When its channel was last said to be leaving.
         self.quiesced_ns = 0
         self.tally: Tally | None = None
+        # When its device last answered in good time.
+        self.vouched_ns: Callable[[], int] = time.time_ns
         # Whether its latest audit was in doubt, and how often it was found silent. An event clears both.
         self.doubted = False
         self.silences = 0
@@ -73,7 +77,8 @@ class Attribute:
         self._tell(self._sink.lagged, [self._handle], min(from_ns, to_ns), to_ns, cause)
 
     def fail(self, reason: str, since_ns: int | None = None) -> None:
-        self._tell(self._fail, reason, since_ns)
+        vouched_ns = self.vouched_ns()
+        self._tell(self._fail, reason, since_ns, vouched_ns if time.time_ns() - vouched_ns > LATE_SECONDS * 1e9 else 0)
 
     def _tell(self, action: Callable[..., None], *arguments: object) -> None:
         self._news.append((self, partial(action, *arguments)))
@@ -130,12 +135,13 @@ class Attribute:
             self._sink.lagged([self._handle], min(since_ns, noticed_ns), noticed_ns, cause)
             self._loss, self._wants_reading = (noticed_ns, cause), True
 
-    def _fail(self, reason: str, since_ns: int | None) -> None:
+    def _fail(self, reason: str, since_ns: int | None, silent_ns: int) -> None:
+        """`silent_ns`: since when the device has not answered, if that is long. Later events may have waited."""
         if self._connected or reason != self._reason:
             # An update that arrived shows that the device was still there.
             since_ns = max(since_ns, self._arrived_ns) if since_ns and self._connected else None
-            if self._loss:
-                since_ns = min(since_ns or self._loss[0], self._loss[0])
+            earlier = silent_ns if self._connected else 0, self._loss[0] if self._loss else 0
+            since_ns = min(filter(None, [since_ns, *earlier]), default=None)
             self._connected, self._reason, self._loss = False, reason, None
             self._sink.disconnected([self._handle], reason, since_ns)
 

@@ -12,19 +12,24 @@ from typing import Any
 import tango
 
 from gapless_common.batch import Cause
-from gapless_worker.sources.tango.attribute import Attribute
+from gapless_worker.sources.tango.attribute import LATE_SECONDS, Attribute
 from gapless_worker.sources.tango.counters import Counters
 from gapless_worker.sources.tango.polling import Polling, parse_polling
 from gapless_worker.sources.tango.values import to_reason
-from gapless_worker.sources.tango.watch import HEARTBEAT_NS, NO_EVENTS, RETRY_SECONDS, Watch
+from gapless_worker.sources.tango.watch import (
+    HEARTBEAT_NS,
+    NO_EVENTS,
+    RESETTLE_SECONDS,
+    RETRY_SECONDS,
+    SETTLE_SECONDS,
+    Watch,
+)
 
 logger = logging.getLogger(__name__)
 
 # Tango's own heartbeat takes up to 20 s to notice that a device is gone.
 PING_SECONDS = 0.5
 REPLY_SECONDS = 10
-# A server that takes longer to answer has stood still or been out of reach, and so have its events.
-LATE_SECONDS = 2.0
 # How often the server is asked whether it still polls.
 REPORT_SECONDS = 2.0
 # How often configurations are read again, and attributes without events are asked for them.
@@ -50,6 +55,7 @@ class Device(threading.Thread):
         self._event_fault = ""
         # After a silence: from when its gap is yet to be declared, and when the server was heard again.
         self._unverified_ns = self._back_ns = 0
+        self._has_subscribed = False
         self._proxy: Any = None
         self._admin: Any = None
         self._polling: dict[str, Polling] = {}
@@ -86,6 +92,7 @@ class Device(threading.Thread):
         self._counters = self._servers.setdefault(self._server, Counters())
         self._event_fault, self._polling, self._unverified_ns = "", {}, 0
         self._retry_at.clear()
+        self._settled_at = time.monotonic() + RESETTLE_SECONDS * self._has_subscribed
 
     def _attend(self) -> None:
         report_at, review_at = 0.0, time.monotonic() + REVIEW_SECONDS
@@ -161,14 +168,15 @@ class Device(threading.Thread):
         try:
             configuration = self._proxy.get_attribute_config(attribute.name)
             watch = Watch(attribute, configuration, self._polling.get(attribute.name.lower()), self._on_silence)
-            watch.subscribe(self._proxy, self._name)
+            attribute.vouched_ns = lambda: self._unverified_ns or self.answered_ns
+            watch.subscribe(self._proxy, self._name, max(SETTLE_SECONDS, self._settled_at - time.monotonic()))
         except _CONNECTION_ERRORS:
             raise
         except tango.DevFailed as error:
             attribute.fail(to_reason(error.args))
             self._retry_at[attribute] = time.monotonic() + 2 * RETRY_SECONDS
             return
-        self._watches[attribute] = watch
+        self._watches[attribute], self._has_subscribed = watch, True
         watch.describe(self._server, self._name, self._poll_period)
 
     def _unwatch(self, attribute: Attribute) -> None:

@@ -21,6 +21,8 @@ from gapless_worker.sources.tango.values import to_metadata, to_reason, to_updat
 RETRY_SECONDS = 1.1
 # A ZeroMQ subscription takes effect a moment after it is made. The first reading waits, so that it misses nothing.
 SETTLE_SECONDS = 0.25
+# After the server was lost it takes over a second, until ZeroMQ has connected again.
+RESETTLE_SECONDS = 2.0
 HEARTBEAT_NS = 20 * 10**9
 NO_EVENTS = "events do not arrive, though the device answers"
 # Subscribing again may cure one silence. After this many with no event between, the attribute is polled.
@@ -72,7 +74,7 @@ class Watch:
             return "The attribute has neither archive nor change events"
         return "The attribute changes without sending events" if self._distrusted else ""
 
-    def subscribe(self, proxy: Any, device: str) -> None:
+    def subscribe(self, proxy: Any, device: str, settle: float) -> None:
         self.attribute.expect_reading()
         for kind, event_type in _KINDS.items():
             try:
@@ -84,7 +86,7 @@ class Watch:
                 self.kind, self.tally.event = kind, f"{device}/{self.name}.{kind}"
                 break
         self.attribute.tally = self.tally
-        self.read_at = time.time() + SETTLE_SECONDS * bool(self.kind)
+        self.read_at = time.time() + settle * bool(self.kind)
 
     def unsubscribe(self, proxy: Any) -> None:
         if self.kind:
