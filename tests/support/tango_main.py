@@ -16,6 +16,7 @@ declared = {}
 redeclared = []
 readings = {}
 readable = threading.Event()
+TASKS = "/proc/self/task"
 
 
 class Plant(Device):
@@ -71,7 +72,13 @@ class Commands:
     def create(self, name, *declaration):
         self._note(name, *declaration)
         with tango.AutoTangoMonitor(Plant.instance):
+            before = set(os.listdir(TASKS))
             Plant.instance.declare(name)
+            begun = set(os.listdir(TASKS)) - before
+        # Tango's thread that announces the change can deadlock with the next one. A client's thread may stay.
+        deadline = time.monotonic() + 2
+        while begun & set(os.listdir(TASKS)) and time.monotonic() < deadline:
+            time.sleep(0.01)
 
     def write(self, names, values, quality="VALID", events=None, stamp=None):
         for value in values:
