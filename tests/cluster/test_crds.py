@@ -55,6 +55,11 @@ def read(body):
         return None
 
 
+def named(field):
+    """An unknown zone is an error within its rule, which the server reports with the message and without the path."""
+    return "spec: .*timeZone " if field.endswith("timeZone") else f"spec.{field}: "
+
+
 INVALID = [
     (subscription(chanels=["A"]), 'unknown field "spec.chanels"'),
     (resource("Subscription", "a", {"channels": ["A"]}), "spec.source: Required"),
@@ -74,7 +79,7 @@ INVALID = [
     (subscription(source={"protocol": "ca", "mqtt": {}}), "spec.source.mqtt: .* only for the protocol mqtt"),
     (subscription(source={"protocol": "mqtt", "mqtt": {"valuePath": "a", "format": "text"}}), "mqtt.format: .* json"),
     (subscription(**spec_of(MQTT | {"epics": {}})), "spec.source.epics: .* only for the protocols ca and pva"),
-    *((subscription(**spec), f"spec.{field}: .*{words}") for spec, field, words in UNWORKABLE),
+    *((subscription(**spec), f"{named(field)}.*{words}") for spec, field, words in UNWORKABLE),
     (subscription(audit={"period": "0.0001s"}), "spec.audit.period"),
     (subscription(retention="201y"), "spec.retention"),
     (subscription(transforms=[{}]), "spec.transforms[0]: .* exactly one of onChange"),

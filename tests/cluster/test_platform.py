@@ -137,7 +137,7 @@ async def test_a_status_is_written_when_it_changes_and_not_again_by_the_next_lea
 async def test_a_spec_that_only_the_model_refuses_is_reported_and_its_last_good_version_stays(kubectl):
     kubectl.apply(subscription("a", retention="1y"))
     async with master() as (_, resources):
-        kubectl.apply(subscription("a", retention="201y"))
+        kubectl.apply(subscription("a", retention="200y1d"))
         assert "spec.retention" in condition_of(await found(kubectl, "gsub/a", with_reason("Invalid")))["message"]
         assert resources.subscriptions["a"].subscription.spec.retention == 365 * 86400
         assert [problem.file for problem in resources.problems] == ["Subscription/a"]
@@ -149,7 +149,7 @@ async def test_a_master_that_starts_after_a_bad_edit_takes_the_last_good_version
         remembering = asyncio.create_task(platform.remember(archive.database, epoch=0))
         await eventually(lambda: archive.sql("SELECT FROM last_good WHERE name = 'a'"))
         remembering.cancel()
-    kubectl.apply(subscription("a", retention="201y"))
+    kubectl.apply(subscription("a", retention="200y1d"))
     async with master(leading=False) as (platform, resources):
         await platform.recall(archive.database)
         platform.lead(True)
