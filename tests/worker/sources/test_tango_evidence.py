@@ -4,6 +4,7 @@ import math
 import threading
 import time
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -191,3 +192,18 @@ async def test_names_its_server_and_remarks_when_the_name_leads_to_another(serve
         await holder.until(lambda: same.updates and moved.updates, "the first values")
     assert (same.origin, same.remarks, moved.origin) == (origin, {}, origin)
     assert origin in moved.remarks[Topic.AMBIGUOUS] and "plant/old" in moved.remarks[Topic.AMBIGUOUS]
+
+
+async def test_an_event_that_follows_a_lost_heartbeat_does_not_end_the_gap(server):
+    async with Holder(server.spec) as holder:
+        channel = await holder.connect(server.new_channel(0.0))
+        [device] = holder.source._devices.values()
+        [watch] = device._watches.values()
+        stale = device._proxy.read_attribute(watch.name)
+        server.publish(channel.address, 1.0)
+        await arrival(holder, channel, 1)
+        timeout = SimpleNamespace(reason="API_EventTimeout", desc="Event channel is not responding")
+        watch.on_event(SimpleNamespace(err=True, errors=[timeout]))
+        watch.on_event(SimpleNamespace(err=False, attr_value=stale))
+        await holder.until(lambda: len(channel.resumed) > 1, "the new subscription")
+    assert channel.values == [0, 1, 1]

@@ -225,6 +225,8 @@ class Device(threading.Thread):
         self.wake.set()
 
     def _fail_all(self, reason: str) -> None:
+        for watch in self._watches.values():
+            watch.deaf_until = math.inf
         for attribute in self.attributes:
             # Events that were sent before the device was lost need not have arrived.
             balanced_ns = attribute.tally.balanced_ns if attribute.tally else 0

@@ -53,6 +53,8 @@ class Watch:
         self.misconfigured = False
         # It was removed and made again, which ends every subscription to it, and no event has come since.
         self.remade = False
+        # Events before this time are left over from a lost connection, and do not show that a subscription works.
+        self.deaf_until = 0.0
         self.kind = ""
         self._on_silence = on_silence
         self._event_id = 0
@@ -76,6 +78,7 @@ class Watch:
 
     def subscribe(self, proxy: Any, device: str, settle: float) -> None:
         self.attribute.expect_reading()
+        self.deaf_until = time.time() + settle - SETTLE_SECONDS if settle > SETTLE_SECONDS else 0.0
         for kind, event_type in _KINDS.items():
             try:
                 self._event_id = proxy.subscribe_event(self.name, event_type, self.on_event, tango.EventSubMode.Sync)
@@ -146,6 +149,9 @@ class Watch:
 
     def on_event(self, event: Any) -> None:
         """On the thread of Tango's event consumer."""
+        if not event.err and time.time() < self.deaf_until:
+            self.tally.received += 1
+            return
         if not event.err:
             self._has_value = True
             self.attribute.update(self._to_update(event.attr_value))
@@ -156,6 +162,7 @@ class Watch:
             return
         elif reason == "API_EventTimeout":
             # Tango may subscribe again, and deliver, before the device's thread has seen this.
+            self.deaf_until = math.inf
             self.attribute.fail(f"{NO_EVENTS}: {to_reason(event.errors)}", time.time_ns() - HEARTBEAT_NS)
             self._on_silence(to_reason(event.errors))
             return
