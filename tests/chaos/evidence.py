@@ -86,7 +86,7 @@ class Run:
             self.start,
             self.end,
             self._journals[channel.protocol][channel.signal],
-            [Stored(ns / 1e9, value, bool(flags & Flag.RETIMED)) for ns, value, flags in rows],
+            [Stored(ns / 1e9, v, bool(flags & Flag.RETIMED), bool(flags & Flag.REDELIVERED)) for ns, v, flags in rows],
             [Gap(gap["from_ns"] / 1e9, (gap["to_ns"] or math.inf) / 1e9, gap["cause"]) for gap in gaps],
             values,
             [(r.began, r.ended + LINGERING) for r in self.rounds if may_cost(r, channel)],

@@ -3,7 +3,7 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import groupby, zip_longest
 from typing import NamedTuple
 
@@ -19,6 +19,7 @@ class Stored(NamedTuple):
     time: float
     value: object
     retimed: bool = False
+    redelivered: bool = False
 
 
 class Gap(NamedTuple):
@@ -62,6 +63,7 @@ class Finding:
     problems: list[Problem] = field(default_factory=list)
     published: int = 0
     lost: int = 0
+    repeated: int = 0
     # By cause.
     gap_seconds: dict[str, float] = field(default_factory=lambda: defaultdict(float))
 
@@ -77,8 +79,26 @@ def outside(start, end, intervals):
     return [*parts, (start, end)] if start < end else parts
 
 
+def without_allowed_repeats(evidence):
+    """A message with no time stays when it is sent again, flagged, if its first holder could not number it."""
+    if any(update.stamp for update in evidence.published):
+        return evidence.stored
+
+    def may_repeat(sample):
+        return sample.redelivered and any(gap.start <= sample.time <= gap.end + 0.25 for gap in evidence.gaps)
+
+    kept = []
+    for again, run in groupby(evidence.stored, may_repeat):
+        run = list(run)
+        values, before = [s.value for s in run], [s.value for s in kept[-len(run) :]]
+        repeats = max((n for n in range(1, len(before) + 1) if again and before[-n:] == values[:n]), default=0)
+        kept += run[repeats:]
+    return kept
+
+
 def judge(evidence, tolerance):
-    finding = Finding()
+    finding, stored = Finding(), without_allowed_repeats(evidence)
+    finding.repeated, evidence = len(evidence.stored) - len(stored), replace(evidence, stored=stored)
     case = _Case(evidence, tolerance, finding)
     matches = case.match()
     case.check_losses(set(matches.values()))

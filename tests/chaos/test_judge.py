@@ -79,6 +79,20 @@ def test_only_within_a_gap_may_a_retimed_update_be_filed_early():
     assert "4 is filed 9.00 s before" in "".join(problems([*stored(1, 2, 3), Stored(31, 4, True)], **gap))
 
 
+@pytest.mark.parametrize(
+    ("repeat", "stamped", "allowed"),
+    [
+        (Stored(21, 2, redelivered=True), False, True),
+        (Stored(21, 2, redelivered=True), True, False),
+        (Stored(21, 2), False, False),
+        (Stored(41, 4, redelivered=True), False, False),
+    ],
+)
+def test_a_repeat_is_allowed_only_if_it_is_flagged_has_no_time_and_lies_in_a_gap(repeat, stamped, allowed):
+    updates = [update if stamped else update._replace(stamp=None) for update in published(1, 2, 3, 4)]
+    assert (not problems(sorted([*stored(1, 2, 3, 4), repeat]), updates, gaps=[GAP], faults=[FAULT])) == allowed
+
+
 def test_a_gap_must_reach_to_what_was_lost():
     assert not problems(stored(1, None, 3, 4), gaps=[GAP._replace(start=20.2)], faults=[FAULT])
     assert problems(stored(1, None, 3, 4), gaps=[GAP._replace(start=20.5)], faults=[FAULT]) == [

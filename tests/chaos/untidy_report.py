@@ -24,6 +24,7 @@ def report(run, tolerance, most_gap):
         late = max(tolerance.late, MQTT_LATE * (channel.protocol == "mqtt"))
         finding, group = judge(evidence, tolerance._replace(late=late)), (channel.protocol, channel.replicas)
         totals[group].update(published=finding.published, lost=finding.lost, seconds=evidence.end - evidence.start)
+        totals[group].update(repeated=finding.repeated)
         causes[group].update(finding.gap_seconds)
         broken += [
             f"{clock(time)} {channel.name}, {_blame(rounds, channel, time)}: {what}" for time, what in finding.problems
@@ -34,6 +35,8 @@ def report(run, tolerance, most_gap):
         shares = {cause: seconds / total["seconds"] for cause, seconds in causes[protocol, replicas].most_common()}
         share, parts = sum(shares.values()), ", ".join(f"{cause} {part:.1%}" for cause, part in shares.items())
         print(f"{protocol:<10}{replicas:>8}{total['published']:>11,}{total['lost']:>8,}{share:>8.1%}  {parts}")
+        if total["repeated"]:
+            print(f"{'':<18}{total['repeated']} messages without a time are stored again, flagged REDELIVERED")
         if share > most_gap:
             broken.append(f"{protocol} with {replicas} holders: {share:.0%} of the time is a gap, over {most_gap:.0%}")
     return broken
