@@ -51,6 +51,13 @@ class Coverage:
             self._mark(uncovered, time_ns, resumed=True)
             self._mark(uncovered, time_ns, Cause.UNVERIFIED)
 
+    def begin_again(self, names: Iterable[str], time_ns: int) -> None:
+        """Make this session the junior of all that cover these channels, if two of its readings overlap."""
+        if not self._paused:
+            shared = [name for name in names if self.is_shared(name)]
+            self._mark(shared, time_ns, Cause.MOVED)
+            self._mark(shared, time_ns)
+
     def is_shared(self, name: str) -> bool:
         return self._readings[name] > 1
 

@@ -190,6 +190,8 @@ class Readings:
             self.coverage.doubt([r.name for r in readings if r.handle not in self.pipeline.meter.dropping], now_ns)
         # A source that keeps messages has no current value to repeat.
         self._cover(readings, now_ns, resumed, confirms=not any(r.feed.resumable for r in readings))
+        # In a move there and back, another holder has had messages that this one never will.
+        self.coverage.begin_again([r.name for r in readings if r.feed.resumable], now_ns)
         self._note(readings)
 
     def disconnected(self, handles: Sequence[int], reason: str, since_ns: int | None = None) -> None:

@@ -88,3 +88,11 @@ async def test_a_move_shows_what_the_old_holder_had_missed(archive, present):
     new = opening("x", LONG_AGO + 9 * S), arrived([9], [present], Flag.INITIAL)
     await archive.put(*new, session="new", watermark=LONG_AGO + 20 * S)
     await check(archive, sorted({1, present}))
+
+
+async def test_a_move_there_and_back_keeps_what_only_the_other_holder_had(archive):
+    again = closing("x", LONG_AGO + 6 * S, Cause.MOVED), opening("x", LONG_AGO + 6 * S)
+    await archive.put(opening("x", LONG_AGO), *again, arrived([1, 6.1], [1, 3]), watermark=LONG_AGO + 20 * S)
+    other = opening("x", LONG_AGO + 5 * S), arrived([5], [2]), closing("x", LONG_AGO + 7 * S, Cause.MOVED)
+    await archive.put(*other, session="other")
+    await check(archive, [1, 2, 3])
