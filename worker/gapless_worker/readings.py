@@ -59,7 +59,7 @@ class Reading:
 
 
 class _Delay(NamedTuple):
-    readings: list[Reading]
+    readings: set[Reading]
     since_ns: int
     cause: Cause
     over_at: float
@@ -142,16 +142,14 @@ class Readings:
 
     def stalled(self) -> None:
         """This process has stood still since the watermark."""
-        readings, over_at = list(self._by_handle.values()), self._clock.now() + _CATCH_UP_SECONDS
-        self._delays.append(_Delay([r for r in readings if not r.parent], self.watermark_ns, Cause.LAGGED, over_at))
+        self._delay((r for r in self._by_handle.values() if not r.parent), self.watermark_ns, Cause.LAGGED)
 
     def doubt_arrivals(self) -> None:
         """Where an update that has waited is filed under its arrival, the value before it may have ended sooner."""
         guessed_ns, covered_ns = self.pipeline.times.guessed_ns, self.auditor.covered_since_ns
         for held, since_ns, cause, _ in self._delays:
             late = self._known(np.flatnonzero(guessed_ns > since_ns + 2 * MARGIN_NS).tolist())
-            among = set(held if late else ())
-            late = [r for r in late if r.covering and (r.parent or r) in among]
+            late = [r for r in late if r.covering and (r.parent or r) in held]
             late = [r for r in late if guessed_ns[r.handle] >= covered_ns(r.handle)]
             # A wildcard has covered a match until its first message.
             parents = {r.parent: None for r in late if r.parent and covered_ns(r.handle) > since_ns}
@@ -209,8 +207,7 @@ class Readings:
         self._cover(readings, to_ns)
 
     def delayed(self, handles: Sequence[int], since_ns: int) -> None:
-        over_at = self._clock.now() + _CATCH_UP_SECONDS
-        self._delays.append(_Delay(self._known(handles), since_ns - MARGIN_NS, Cause.DISCONNECTED, over_at))
+        self._delay(self._known(handles), since_ns - MARGIN_NS, Cause.DISCONNECTED)
 
     def heard_ns(self, handle: int) -> int:
         return max(self.pipeline.heard_ns(handle), self.auditor.covered_since_ns(handle))
@@ -279,6 +276,9 @@ class Readings:
 
     def _known(self, handles: Iterable[int]) -> list[Reading]:
         return [reading for reading in map(self._by_handle.get, handles) if reading]
+
+    def _delay(self, readings: Iterable[Reading], since_ns: int, cause: Cause) -> None:
+        self._delays.append(_Delay(set(readings), since_ns, cause, self._clock.now() + _CATCH_UP_SECONDS))
 
     def _is_known(self, handle: int) -> bool:
         """Whether another reading records the topic, so that the message which its broker retains is no news."""

@@ -109,6 +109,8 @@ class Reconnections:
         frozen = (own == last_time) & ~_same_values(samples[places], last)
         wrong = (frozen | (last.rows["flags"] & Flag.RETIMED != 0)) & (own <= last_time)
         wrong &= last_time < batch.watermark_ns + _LAG_NS
+        if not wrong.any():
+            return places[wrong], last_time[wrong]
         # It came in the time of this batch, and not before its channel was connected.
         opened = {channel_key(name): m.time_ns for m in reversed(batch.marks) if not m.cause for name in m.channels}
         keys = samples.rows["channel"][places[wrong]].tolist()

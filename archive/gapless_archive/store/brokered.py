@@ -53,7 +53,7 @@ def inherited(own: Sequence[Span], wildcards: Sequence[Span]) -> list[Span]:
     if not own:
         return []
     first = min(span.opened for span in own)
-    # By session. Quarantine is the one gap that a match does not share with its wildcard.
+    # By session. A quarantine outlasts the wildcard's span, since the match opens none while it lasts.
     refused = {s.session: s.reach for s in sorted(own, reverse=True) if s.cause == Cause.QUARANTINED}
     spans, by_session = [], defaultdict(list)
     for span in sorted(own):
