@@ -82,7 +82,7 @@ class Reconnections:
         is_old = _is_old(rows, batch)
         stale, stale_times = await self._stale(samples, places[is_old[places]], batch)
         places, ids, reach, unsettled = await self._after_others(rows, places[~is_old[places]])
-        last = await self._last(ids)
+        last = await self._preceding(ids, arrivals(rows[places]), reach)
         verdict = _judge(samples[places], last, reach, unsettled)
 
         moved = np.append(places[verdict.misfiled], stale)
@@ -137,13 +137,19 @@ class Reconnections:
             )
         reach, arrived = np.array(found[0], np.int64), arrivals(rows[places])
         unsettled = np.array(found[1], np.bool_) & (reach < arrived - NEAR_NS // 2)
-        # At a handover, a time that has just passed shows a clock that runs. And while another holder covers the
-        # arrival, seniority decides.
+        # At a handover, a time that has just passed shows a clock that runs.
         running = (reach > arrived - NEAR_NS) & (own_times(rows[places]) > arrived - NEAR_NS)
-        wanted = (reach > EARLIEST) & (reach < arrived) & ~running
+        wanted = (reach > EARLIEST) & ~running
         return places[wanted], ids[wanted], reach[wanted], unsettled[wanted]
 
-    async def _last(self, ids: Column) -> Samples:
+    async def _preceding(self, ids: Column, arrived: Column, reach: Column) -> Samples:
+        """Another holder that covers the arrival may have stored later samples, and may yet take its coverage back."""
+        covered = reach >= arrived
+        earlier = await self._last(ids[covered], int(arrived[covered].max(initial=0)))
+        found = Samples.join([earlier, await self._last(ids[~covered])])
+        return found[np.argsort(np.argsort(~covered, kind="stable"))]
+
+    async def _last(self, ids: Column, moment: int = LATEST - 1) -> Samples:
         """One row for each, whose type is 0 if the channel has no sample, or it cannot be read now."""
         rows = new_rows(len(ids))
         rows["time"] = EARLIEST
@@ -153,7 +159,7 @@ class Reconnections:
         selection = channels.select([channels.names[id_] or "" for id_ in ids.tolist()])
         try:
             async with asyncio.timeout(_LOOKUP_SECONDS):
-                found = await until_it_holds(lambda: last_samples(self._tiers, selection, LATEST - 1))
+                found = await until_it_holds(lambda: last_samples(self._tiers, selection, moment))
         except (Unreadable, CatalogError, TimeoutError) as error:
             log.warning(
                 "the values of %d reconnected channels cannot be compared: %s", len(ids), str(error) or "too slow"
@@ -178,7 +184,7 @@ def _judge(repeated: Samples, last: Samples, reach: Column, unsettled: Mask) -> 
     rival &= same & (last_time > arrived - NEAR_NS)
     same &= ~rival
     # The old holder may have stored a few updates that came after the value which the new one was given.
-    recent = handed_over & ((last_own - NEAR_NS < own) | (last_time > arrived - NEAR_NS))
+    recent = handed_over & ((last_own - NEAR_NS < own) | (last_time > arrived - NEAR_NS) | (reach >= arrived))
     # One that is sent again was the present value when it was first sent.
     overtaken = (recent | (rows["flags"] & Flag.REDELIVERED != 0)) & (own < last_own) & (last_own == last_time)
     behind = known & (filed <= last_time) & ~overtaken

@@ -17,7 +17,7 @@ from gapless_archive.store.scan import Scan, scan
 from gapless_archive.store.tiers import Tiers
 from gapless_archive.store.twins import TWIN_NS, Arrival, twins
 from gapless_common import receipts
-from gapless_common.samples import FIRST_BLOB_TYPE, Flag, Rows, Samples
+from gapless_common.samples import FIRST_BLOB_TYPE, Flag, Rows, Samples, new_rows
 
 LOOK_BACK_NS = 60 * 10**9
 # With any of these, `other_time` is a time.
@@ -48,17 +48,40 @@ def is_retained(rows: Rows) -> Mask:
 
 
 async def _unacknowledged(tiers: Tiers, involved: Selection, suspects: Samples) -> list[bool]:
-    """The same number and value came in the minute before."""
+    """The same number and value came in the minute before, and the broker has not numbered anew since."""
     times, wanted = suspects.rows["time"].tolist(), receipts.numbers(suspects.rows["other_time"])
     earlier: dict[tuple[object, ...], list[int]] = {message: [] for message in _messages(suspects)}
+    all_rows = [new_rows(0)]
     async for chunk in scan(tiers, Scan(involved, min(times) - LOOK_BACK_NS, max(times))):
+        all_rows.append(chunk.rows)
         alike = chunk[np.isin(receipts.numbers(chunk.rows["other_time"]), wanted)]
         for message, time in zip(_messages(alike), alike.rows["time"].tolist(), strict=True):
             earlier.get(message, []).append(time)
-    return [
-        any(time - LOOK_BACK_NS <= before < time for before in earlier[message])
-        for message, time in zip(_messages(suspects), times, strict=True)
-    ]
+    restarts, found = _restarts(np.concatenate(all_rows)), []
+    for message, stream, time in zip(_messages(suspects), _streams(suspects.rows).tolist(), times, strict=True):
+        moments = restarts[message[0], stream] + restarts[message[0], 0] if stream else []
+        since = max([time - LOOK_BACK_NS, *(moment for moment in moments if moment < time)])
+        found.append(any(since <= before < time for before in earlier[message]))
+    return found
+
+
+def _restarts(rows: Rows) -> defaultdict[tuple[object, int], list[int]]:
+    """By position and stream, when a new message shows that none before it is still to be sent again.
+
+    That is one whose number does not follow the last, or a retained one, which has the stream 0. A broker repeats
+    messages before it sends new ones, and in a new session it uses the old numbers again.
+    """
+    rows = rows[(_streams(rows) != 0) | is_retained(rows)]
+    rows = rows[np.lexsort((rows["time"], _streams(rows), owners(rows)[0]))]
+    numbers = np.where(is_retained(rows), 0, receipts.numbers(rows["other_time"]))
+    follows = (numbers != 0) & (np.diff(numbers, prepend=0).astype(np.int16) > 0)
+    rows = rows[~follows & (rows["flags"] & Flag.REDELIVERED == 0)]
+    found = defaultdict(list)
+    for position, stream, time in zip(
+        *(c.tolist() for c in (owners(rows)[0], _streams(rows), rows["time"])), strict=True
+    ):
+        found[position, stream].append(time)
+    return found
 
 
 async def _retained_again(tiers: Tiers, involved: Selection, suspects: Samples) -> list[bool]:

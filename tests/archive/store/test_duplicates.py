@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from gapless_archive.store.ordering import by_channel, by_time, repeats
 from gapless_common.batch import Cause
+from gapless_common.receipts import make_receipt
 from gapless_common.samples import Flag
 from gapless_common.values import python_values
 from tests.support.archive import closing, make_samples, opening
@@ -161,6 +162,19 @@ async def test_a_message_that_the_broker_sent_again_is_read_once(archive):
     for _ in range(2):
         assert python_values(await archive.read("topic")) == ["a", "b", "b", "a", "b"]
         await archive.compact()
+
+
+@pytest.mark.parametrize(
+    ("number", "flags", "copy"), [(12, 0, True), (0, 0, False), (3, 0, False), (0, Flag.INITIAL, False)]
+)
+async def test_a_number_of_a_session_that_the_broker_has_lost_marks_no_copy(archive, number, flags, copy):
+    def message(time, value, number, flags=0):
+        receipt = time if flags & Flag.INITIAL else make_receipt(5, number, new=False)
+        return make_samples("door", [time], [value], other_time=receipt, flags=flags)
+
+    await archive.put(opening("door", 0), message(1000 * MS, 1, 11), message(9000 * MS, 0, number, flags))
+    await archive.put(message(20_000 * MS, 1, 11, Flag.REDELIVERED), session="t")
+    assert python_values(await archive.read("door")) == [1, 0, *[1] * (not copy)]
 
 
 async def test_a_current_value_that_the_senior_never_stored_is_kept(archive):

@@ -165,3 +165,21 @@ async def test_a_value_that_the_other_holder_has_just_overtaken_is_no_new_one(ar
     await archive.put(opening("V", T), updates, session="old", watermark=T + 100 * S)
     await archive.put(*initial(1.0, T + 95 * S, T + 101 * S), updates[1:], session="new", watermark=T + 101 * S)
     assert await history(archive) == [(95, 1), (100, 2)]
+
+
+@pytest.mark.parametrize("value", [1.0, 2.0])
+async def test_a_repeated_value_counts_once_the_other_holder_takes_its_coverage_back(archive, value):
+    await archive.put(*frozen(1.0, 2.0)[:-1], session="old", watermark=T + 41 * S)
+    await archive.put(*initial(value, T, T + 40 * S), session="new", watermark=T + 50 * S)
+    await archive.put(closing("V", T + 21 * S, "source disconnected"), session="old")
+    assert await history(archive) == [(0, 1), (20, 2), *[(40, 1)] * (value == 1)]
+
+
+async def test_the_first_value_of_a_senior_that_delivers_late_is_filed_where_it_arrived(archive):
+    await archive.put(*frozen(1.0, 2.0), session="old")
+    change = make_samples("V", [T + 210 * S], [4.0], other_time=T, flags=Flag.RETIMED)
+    await archive.put(*initial(3.0, T, T + 200 * S + S // 10), session="junior", watermark=T + 200 * S)
+    await archive.put(change, session="junior", watermark=T + 300 * S)
+    await archive.put(*initial(3.0, T, T + 200 * S), session="senior", watermark=T + 200 * S)
+    await archive.put(change, session="senior", watermark=T + 300 * S)
+    assert await history(archive) == [(0, 1), (20, 2), (200, 3), (210, 4)]
