@@ -2,11 +2,11 @@
 
 import struct
 
-from gapless_worker.sources.ca.addresses import Address
 from gapless_worker.sources.ca.channel import Channel
 from gapless_worker.sources.ca.circuit import Circuit, Lane, Route
 from gapless_worker.sources.ca.framing import Framer, datagram_messages
 from gapless_worker.sources.ca.inbox import Inbox
+from gapless_worker.sources.epics.addresses import Address
 from gapless_worker.sources.epics.records import Target
 from gapless_worker.sources.recorder import Recorder
 

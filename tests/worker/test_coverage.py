@@ -10,7 +10,7 @@ from gapless_common.metadata import Metadata
 from gapless_common.samples import Flag
 from gapless_protos.control_pb2 import CONNECTING, DOWN, FLOWING, GONE, LEAVING
 from gapless_worker.readings import BATCH_BYTES
-from tests.worker.rig import SECOND, T0, Rig
+from tests.worker.rig import SECOND, T0, Puppet, Rig
 
 
 def test_a_quiet_channel_is_covered_by_the_watermark():
@@ -203,3 +203,14 @@ def test_a_recipe_from_a_newer_master_stops_nothing():
     rig.send("x", 1)
     assert rig.report("x").state not in (CONNECTING, FLOWING)
     assert (rig.values("x"), rig.marks("x")) == ([1], [(0, "open")])
+
+
+def test_a_topic_that_comes_back_while_it_is_leaving_is_covered_anew(monkeypatch):
+    monkeypatch.setattr(Puppet, "hand_over", lambda self, handles, successor: handles)
+    rig = Rig()
+    rig.hold("topic", protocol="mqtt")
+    rig.holds.stop(["topic"], Cause.MOVED)
+    rig.holds.after_batch.pop()()
+    rig.time_ns += 5 * SECOND
+    rig.hold("topic", protocol="mqtt")
+    assert rig.marks("topic") == [(0, "open"), (5, "moved"), (5, "open")]

@@ -5,7 +5,7 @@ import psutil
 import pytest
 
 from gapless_common.resources.source import SourceSpec
-from gapless_worker.sources.ca.addresses import SearchPlan, broadcast_hosts, port_variable
+from gapless_worker.sources.epics.addresses import SearchPlan, broadcast_hosts, port_variable
 
 VARIABLES = {"EPICS_CA_ADDR_LIST": " ioc-1.lab\tioc-2:7 ", "EPICS_CA_NAME_SERVERS": "gateway"}
 

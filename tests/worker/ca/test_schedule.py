@@ -5,9 +5,9 @@ from itertools import pairwise
 
 import pytest
 
-from gapless_worker.sources.ca.addresses import Address
 from gapless_worker.sources.ca.dialect import CaDialect
 from gapless_worker.sources.ca.framing import datagram_messages
+from gapless_worker.sources.epics.addresses import Address
 from gapless_worker.sources.epics.schedule import BURST, DATAGRAM_BYTES, FAST_RATE, SLOW_RATE, SearchSchedule
 from gapless_worker.sources.epics.sought import Server, Sought
 

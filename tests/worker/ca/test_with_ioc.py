@@ -12,10 +12,10 @@ from epicscorelibs.path import get_lib
 from gapless_common.resources.source import SourceSpec
 from gapless_common.samples import Flag, ValueType
 from gapless_worker.conformance import Holder
-from gapless_worker.sources.ca import connection, receive_buffer, resolver, source
+from gapless_worker.sources.ca import connection, receive_buffer, source
 from gapless_worker.sources.ca.dialect import CaDialect
 from gapless_worker.sources.ca.framing import datagram_messages
-from gapless_worker.sources.epics import schedule, search
+from gapless_worker.sources.epics import resolver, schedule, search
 from tests.support.ca_wire import message
 from tests.support.epics_reading import Reading, holes, is_declared
 from tests.support.freezing import frozen

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from gapless_common.alarms import FIRST_OWN_CODE, AlarmStatus
 from gapless_common.remarks import Topic
-from gapless_worker.sources.ca.addresses import Address, seconds_variable
+from gapless_worker.sources.epics.addresses import Address, seconds_variable
 from gapless_worker.sources.epics.allowance import allowance_by_fields, allowance_by_name
 from gapless_worker.sources.epics.choice import GONE_AFTER, Chooser
 from gapless_worker.sources.epics.records import Stamp, Target

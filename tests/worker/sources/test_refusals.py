@@ -9,7 +9,7 @@ from pydantic import ValidationError
 from gapless_common.resources.source import SourceSpec
 from gapless_common.resources.subscription import SubscriptionSpec
 from gapless_worker.source import SourceContext
-from gapless_worker.sources.ca.addresses import SearchPlan
+from gapless_worker.sources.epics.addresses import SearchPlan
 from gapless_worker.sources.mqtt.topics import filter_fault
 from gapless_worker.sources.opcua.nodes import parse_address
 from gapless_worker.sources.recorder import Recorder

@@ -11,13 +11,13 @@ from gapless_common.metadata import Metadata
 from gapless_common.samples import ValueType
 from gapless_worker.source import Sink
 from gapless_worker.sources.ca import protocol
-from gapless_worker.sources.ca.addresses import Address
 from gapless_worker.sources.ca.channel import Channel
 from gapless_worker.sources.ca.framing import MAX_PAYLOAD, Frame
 from gapless_worker.sources.ca.inbox import Inbox
 from gapless_worker.sources.ca.payloads import CONTROL, LAYOUTS, TIME, Native, metadata_of, text
 from gapless_worker.sources.ca.protocol import HEADER, Command, Message, ProtocolError
 from gapless_worker.sources.ca.reads import FIRST_PASSING, Reads
+from gapless_worker.sources.epics.addresses import Address
 from gapless_worker.sources.epics.allowance import Allowance, allowance_by_name, look_up_allowance
 from gapless_worker.sources.epics.audits import Audits
 from gapless_worker.sources.epics.sought import report_disconnected

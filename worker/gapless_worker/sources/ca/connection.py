@@ -11,9 +11,10 @@ from collections.abc import Callable
 
 from gapless_common.batch import Cause
 from gapless_worker.sources.ca import protocol, receive_buffer
-from gapless_worker.sources.ca.addresses import Address
 from gapless_worker.sources.ca.framing import Frame, Framer
 from gapless_worker.sources.ca.protocol import Command, Message, ProtocolError
+from gapless_worker.sources.epics.addresses import Address
+from gapless_worker.sources.epics.dialect import ConnectionLostError
 
 ECHO_AFTER = 2.0
 # Giving up on a busy server loses updates, whereas waiting for a dead one loses nothing: its gap is backdated.
@@ -31,13 +32,6 @@ _PAUSE_NS = 100 * 10**6
 # For the spool, the stores and the Master.
 _SPARE_FILES = 64
 _ECHO = int(Command.ECHO)
-
-
-class ConnectionLostError(Exception):
-    def __init__(self, reason: str, since_ns: int) -> None:
-        super().__init__(reason)
-        # Until then, all that the server had to send has arrived.
-        self.since_ns = since_ns
 
 
 class Connection:

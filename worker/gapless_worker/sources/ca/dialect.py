@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 
 from gapless_worker.sources.ca import protocol
-from gapless_worker.sources.ca.addresses import Address
 from gapless_worker.sources.ca.connection import Connection
 from gapless_worker.sources.ca.framing import Frame, datagram_messages
 from gapless_worker.sources.ca.protocol import Command, Message, ProtocolError
+from gapless_worker.sources.epics.addresses import Address
 from gapless_worker.sources.epics.dialect import Reply
 from gapless_worker.sources.epics.sought import Sought
 

@@ -8,13 +8,14 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from gapless_worker.source import Source, SourceContext
-from gapless_worker.sources.ca.addresses import SearchPlan, port_variable, seconds_variable
 from gapless_worker.sources.ca.channel import Channel
 from gapless_worker.sources.ca.circuit import Circuit, Lane, Route
-from gapless_worker.sources.ca.connection import Connection, ConnectionLostError
+from gapless_worker.sources.ca.connection import Connection
 from gapless_worker.sources.ca.dialect import CaDialect
 from gapless_worker.sources.ca.inbox import Inbox
 from gapless_worker.sources.epics import gateway
+from gapless_worker.sources.epics.addresses import SearchPlan, port_variable, seconds_variable
+from gapless_worker.sources.epics.dialect import ConnectionLostError
 from gapless_worker.sources.epics.records import Target
 from gapless_worker.sources.epics.schedule import LONGEST_REST, SearchSchedule
 from gapless_worker.sources.epics.search import Search

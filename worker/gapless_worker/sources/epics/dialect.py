@@ -3,8 +3,15 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, Protocol
 
-from gapless_worker.sources.ca.addresses import Address
+from gapless_worker.sources.epics.addresses import Address
 from gapless_worker.sources.epics.sought import Sought
+
+
+class ConnectionLostError(Exception):
+    def __init__(self, reason: str, since_ns: int) -> None:
+        super().__init__(reason)
+        # Until then, all that the server had to send has arrived.
+        self.since_ns = since_ns
 
 
 class Reply(NamedTuple):

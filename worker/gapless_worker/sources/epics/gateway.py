@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from gapless_worker.sources.ca.addresses import seconds_variable
+from gapless_worker.sources.epics.addresses import seconds_variable
 
 _DEFAULT_TIMEOUT = 30.0
 # libca then waits 5 s for an echo, and PVXS a third of the timeout.

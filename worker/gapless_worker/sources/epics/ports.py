@@ -6,7 +6,7 @@ import socket
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 
-from gapless_worker.sources.ca.addresses import Address
+from gapless_worker.sources.epics.addresses import Address
 
 # For this long after a server is found on a shared port, each round of scouts leaves from this many new sockets.
 FAN_SECONDS, FAN = 20.0, 8

@@ -8,12 +8,11 @@ from contextlib import suppress
 from typing import Generic
 
 from gapless_worker.source import Sink
-from gapless_worker.sources.ca.addresses import Address, SearchPlan, broadcast_hosts
-from gapless_worker.sources.ca.connection import ConnectionLostError
-from gapless_worker.sources.ca.resolver import Resolver
+from gapless_worker.sources.epics.addresses import Address, SearchPlan, broadcast_hosts
 from gapless_worker.sources.epics.choice import C, Chooser, Connector
-from gapless_worker.sources.epics.dialect import Dialect, NameServer, Reply
+from gapless_worker.sources.epics.dialect import ConnectionLostError, Dialect, NameServer, Reply
 from gapless_worker.sources.epics.ports import Ports, received
+from gapless_worker.sources.epics.resolver import Resolver
 from gapless_worker.sources.epics.schedule import SearchSchedule, batches_of
 from gapless_worker.sources.epics.sought import Server, report_disconnected
 

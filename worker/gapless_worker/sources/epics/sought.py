@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gapless_worker.source import Sink
-from gapless_worker.sources.ca.addresses import Address
+from gapless_worker.sources.epics.addresses import Address
 
 
 class Server(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import psutil
 from p4p.client import raw
 
-from gapless_worker.sources.ca.addresses import Address
+from gapless_worker.sources.epics.addresses import Address
 from gapless_worker.sources.epics.records import Mask
 
 # A server that is silent for this long is given up. It is asked for an echo every 3 s.

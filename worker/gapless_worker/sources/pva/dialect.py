@@ -12,9 +12,8 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from enum import IntEnum
 
-from gapless_worker.sources.ca.addresses import Address, broadcast_hosts
-from gapless_worker.sources.ca.connection import ConnectionLostError
-from gapless_worker.sources.epics.dialect import Reply
+from gapless_worker.sources.epics.addresses import Address, broadcast_hosts
+from gapless_worker.sources.epics.dialect import ConnectionLostError, Reply
 from gapless_worker.sources.epics.sought import Sought
 
 ECHO_AFTER = 2.0

@@ -11,8 +11,8 @@ from contextlib import suppress
 from typing import Any
 
 from gapless_worker.source import Source, SourceContext
-from gapless_worker.sources.ca.addresses import Address, SearchPlan, port_variable
 from gapless_worker.sources.epics import gateway
+from gapless_worker.sources.epics.addresses import Address, SearchPlan, port_variable
 from gapless_worker.sources.epics.allowance import allowance_by_name, look_up_allowance
 from gapless_worker.sources.epics.audits import Audits
 from gapless_worker.sources.epics.records import Target

@@ -4,7 +4,7 @@ import asyncio
 import socket
 from collections.abc import Callable, Iterable
 
-from gapless_worker.sources.ca.addresses import Address
+from gapless_worker.sources.epics.addresses import Address
 
 RESOLVE_EVERY = 2.0
 
