@@ -151,6 +151,8 @@ class Database:
             server_settings={
                 "application_name": "gapless",
                 "idle_in_transaction_session_timeout": f"{FROZEN_SECONDS}s",
+                # Else each use that gives up on a lock would leave a backend waiting, until none could be had.
+                "client_connection_check_interval": "2s",
                 "jit": "off",
             },
         )

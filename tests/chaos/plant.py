@@ -1,5 +1,6 @@
 """A Gapless of real processes on two hosts, recording a real IOC's counters and the untidy sources."""
 
+import shutil
 import signal
 import sys
 import time
@@ -64,6 +65,7 @@ class Plant(ExitStack):
         records = "".join(counter_database(len(names), PERIOD, names[0][:4]) for names in NAMES.values())
         self.ioc = self.enter_context(Ioc(records, address=NEAR))
         self.postgres = ReplicatedPostgres([self.disk.folder / "postgres-1", self.disk.folder / "postgres-2"], NEAR)
+        self.callback(self._keep_store_logs)
         self.callback(self.postgres.close)
         self.sources = {p: SOURCE_TYPES[p](p, self.root, Random(self._random.random())) for p in self._protocols}
         self.channels = [channel for source in self.sources.values() for channel in source.channels]
@@ -77,6 +79,10 @@ class Plant(ExitStack):
             each.result()
         self._start_services()
         self.wait_until_well()
+
+    def _keep_store_logs(self):
+        for log in self.disk.folder.glob("*/server.log"):
+            shutil.copy(log, self.root / f"{log.parent.name}.log")
 
     def _start_services(self):
         resources = [pool("default", len(WORKERS)), pool("validators", role="Validate")]

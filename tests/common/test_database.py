@@ -1,11 +1,13 @@
-"""A client that freezes in a transaction does not keep its locks, wherever it stops."""
+"""A client that freezes or gives up keeps neither its locks nor its backend."""
 
+import asyncio
 from contextlib import AsyncExitStack
 
 import pytest
 
 from gapless_common import database
 from gapless_common.database import UNAVAILABLE, Database
+from tests.support.waiting import TIMEOUT
 
 
 async def test_a_client_frozen_between_preparing_and_running_a_statement_loses_its_locks(database_url, monkeypatch):
@@ -23,3 +25,20 @@ async def test_a_client_frozen_between_preparing_and_running_a_statement_loses_i
     with pytest.raises(UNAVAILABLE):
         await transaction.aclose()
     other.close()
+
+
+async def test_a_client_that_dies_while_it_waits_for_a_lock_leaves_no_backend(database_url):
+    async def until_waiting(count):
+        async with asyncio.timeout(TIMEOUT):
+            while await holder.fetchval("SELECT count(*) FROM pg_locks WHERE objid = 77 AND NOT granted") != count:
+                await asyncio.sleep(0.05)
+
+    async with Database(database_url).connection(None) as holder, Database(database_url).connection(None) as waiter:
+        await holder.execute("SELECT pg_advisory_lock(77)")
+        waiting = asyncio.create_task(waiter.execute("SELECT pg_advisory_lock(77)"))
+        await until_waiting(1)
+        waiter._transport.abort()
+        await until_waiting(0)
+        with pytest.raises(UNAVAILABLE):
+            await waiting
+        holder.terminate()

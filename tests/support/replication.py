@@ -2,10 +2,13 @@
 
 import shutil
 import subprocess
+import time
 
 from gapless.stores.postgres import program
 from tests.support.stores import Postgres
 from tests.support.waiting import wait_until
+
+_LIVENESS_SECONDS = 8
 
 
 class ReplicatedPostgres:
@@ -36,10 +39,16 @@ class ReplicatedPostgres:
         wait_until(self._is_replicating, "the standby")
 
     def revive(self):
-        """A server that has run out of disk may give up at any time until it has recovered."""
+        """A server that has run out of disk may give up at any time until it has recovered.
+
+        If it crashed during crash recovery, it may instead refuse connections for ever, until a liveness probe ends it.
+        """
+        deadline = time.monotonic() + _LIVENESS_SECONDS
 
         def is_well():
             for server in (self.primary, self.standby):
+                if server.process.poll() is None and time.monotonic() > deadline and not server.store.answers():
+                    server.kill()
                 if server.process.poll() is not None:
                     server.start()
             return self.primary.store.answers() and self.standby.store.answers() and self._is_replicating()
