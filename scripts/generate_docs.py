@@ -8,7 +8,7 @@ import typer
 import yaml
 
 from gapless.main import build_app
-from gapless_operator.core.life import LIFE, STATE, Signal, Stage
+from gapless_operator.core.model.life import LIFE, STATE, Signal, Stage
 
 ROOT = Path(__file__).parents[1]
 SETTINGS = {
@@ -16,7 +16,7 @@ SETTINGS = {
     "Master": ["gapless_operator.settings:MasterSettings", "gapless_operator.workflows.settings:LimiterSettings"],
     "Worker": ["gapless_worker.settings:WorkerSettings"],
     "Pilot": ["gapless_worker.pilot.settings:PilotSettings"],
-    "Archive": ["gapless_archive.settings:ArchiveSettings", "gapless_archive.catalog.upkeep:InspectorSettings"],
+    "Archive": ["gapless_archive.settings:ArchiveSettings", "gapless_archive.inspector.service:InspectorSettings"],
 }
 
 

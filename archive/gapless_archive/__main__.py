@@ -21,17 +21,17 @@ async def run_ingest(process: Process, settings: ArchiveSettings) -> None:
 
 
 async def run_http(process: Process, settings: ArchiveSettings) -> None:
-    from gapless_archive.http.server import serve
+    from gapless_archive.api.server import serve
 
     await serve(process, settings)
 
 
 async def run_upkeep(process: Process, settings: ArchiveSettings) -> None:
     from gapless_archive.catalog.storages import Storages
-    from gapless_archive.catalog.upkeep import keep_catalog
     from gapless_archive.compaction.service import Compactor
-    from gapless_archive.telemetry.stored import StoredGauges
-    from gapless_archive.workflows.upkeep import keep_runs
+    from gapless_archive.diagnosis.gauges import StoredGauges
+    from gapless_archive.inspector.service import keep_catalog
+    from gapless_archive.workflows.service import keep_runs
 
     with closing(Database(settings.database_url.get_secret_value(), size=8)) as database:
         if await _migrated(process, database):

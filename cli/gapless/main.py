@@ -38,9 +38,10 @@ def build_app(only: str = "") -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 120},
     )
-    modules = {found.name.strip("_").replace("_", "-"): found.name for found in pkgutil.iter_modules(commands.__path__)}
-    for name in [only] if only in modules else modules:
-        module = importlib.import_module(f"{commands.__name__}.{modules[name]}")
+    found = pkgutil.walk_packages(commands.__path__, f"{commands.__name__}.")
+    modules = {each.name.split(".")[-1].strip("_").replace("_", "-"): each.name for each in found if not each.ispkg}
+    for name in [only] if only in modules else sorted(modules):
+        module = importlib.import_module(modules[name])
         if hasattr(module, "app"):
             app.add_typer(module.app, name=name)
         else:

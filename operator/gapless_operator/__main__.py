@@ -4,11 +4,11 @@ import asyncio
 import os
 from contextlib import suppress
 
+from gapless_common.control.rpc import listen
 from gapless_common.database import UNAVAILABLE, Database
 from gapless_common.process import Process, run_process
-from gapless_common.rpc import listen
 from gapless_operator import metrics, state
-from gapless_operator.core.timing import Timing
+from gapless_operator.core.model.timing import Timing
 from gapless_operator.election import Election, ElectionTiming
 from gapless_operator.folder import FolderPlatform
 from gapless_operator.leader import Leader

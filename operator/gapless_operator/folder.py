@@ -9,7 +9,7 @@ from gapless_common.resources.pool import WorkerPool
 from gapless_common.resources.snapshot import Snapshot
 from gapless_common.resources.subscription import Subscription
 from gapless_common.resources.workflow import Workflow
-from gapless_operator.core.events import (
+from gapless_operator.core.model.events import (
     PoolApplied,
     PoolDeleted,
     SubscriptionApplied,

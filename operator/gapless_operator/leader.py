@@ -11,10 +11,10 @@ from random import Random
 from gapless_common.database import UNAVAILABLE, Database
 from gapless_common.telemetry import tracing
 from gapless_operator import metrics, state
-from gapless_operator.core.events import Event
 from gapless_operator.core.master import Core
-from gapless_operator.core.status import Notice
-from gapless_operator.core.timing import Timing
+from gapless_operator.core.model.events import Event
+from gapless_operator.core.model.status import Notice
+from gapless_operator.core.model.timing import Timing
 from gapless_operator.platform import Platform
 from gapless_operator.recorder import Recorder
 from gapless_operator.resources import Resources

@@ -10,7 +10,7 @@ from gapless_common.errors import cause_of
 from gapless_common.resources.snapshot import Problem
 from gapless_operator import state
 from gapless_operator.core.master import Core
-from gapless_operator.core.status import Placement, SubscriptionStatus
+from gapless_operator.core.model.status import Placement, SubscriptionStatus
 from gapless_operator.resources import Resources
 
 log = logging.getLogger(__name__)

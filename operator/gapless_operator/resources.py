@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from gapless_common.resources.snapshot import Problem
-from gapless_operator.core.events import (
+from gapless_operator.core.model.events import (
     PoolApplied,
     PoolDeleted,
     ResourceEvent,

@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import grpc
 
-from gapless_operator.core.events import Event, Heard, StreamBroke
+from gapless_operator.core.model.events import Event, Heard, StreamBroke
 from gapless_protos.control_pb2 import FromMaster, FromWorker, Redirect
 from gapless_protos.control_pb2_grpc import MasterServicer
 

@@ -239,7 +239,7 @@ class Report(_message.Message):
     complete: _builtins.bool
     """No change is left unreported. The first such report of a link completes the inventory."""
     digest: _builtins.int
-    """gapless_common.holds.fingerprint of every hold, combined by exclusive or."""
+    """gapless_common.control.holds.fingerprint of every hold, combined by exclusive or."""
     draining: _builtins.bool
     stopped: _builtins.bool
     """The worker's last word: it holds nothing and will not be back."""

@@ -83,7 +83,7 @@ class Ending(_message.Message):
     LOG_FIELD_NUMBER: _builtins.int
     attempt: _builtins.str
     outcome: _builtins.str
-    """A gapless_common.jobs.Outcome."""
+    """A gapless_common.control.jobs.Outcome."""
     exit_code: _builtins.int
     """Negative for a signal."""
     reason: _builtins.str

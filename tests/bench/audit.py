@@ -10,10 +10,10 @@ import timeit
 from types import SimpleNamespace
 
 from gapless_common.resources.subscription import Audit, SourceSpec
-from gapless_worker.audit import Auditor
-from gapless_worker.batcher import CUT_SECONDS
 from gapless_worker.clock import Clock
 from gapless_worker.pipeline.runs import LastSamples
+from gapless_worker.recording.audit import Auditor
+from gapless_worker.recording.batcher import CUT_SECONDS
 from tests.bench import measuring
 from tests.bench.figure import Figure
 from tests.support.ioc import Ioc, counter_database, counter_names, keep_epics_on_loopback

@@ -6,13 +6,13 @@ from random import Random
 
 import psutil
 
-from gapless_common.holds import fingerprint
+from gapless_common.control.holds import fingerprint
 from gapless_common.memory import tune_memory
 from gapless_common.resources.pool import WorkerPool
 from gapless_common.resources.subscription import Subscription
-from gapless_operator.core.events import Heard, PoolApplied, StreamBroke, SubscriptionApplied, Synced
 from gapless_operator.core.master import Core
-from gapless_operator.core.timing import Timing
+from gapless_operator.core.model.events import Heard, PoolApplied, StreamBroke, SubscriptionApplied, Synced
+from gapless_operator.core.model.timing import Timing
 from gapless_protos.control_pb2 import FLOWING, FromWorker, Hello, Holding, Protocol, Report
 from tests.bench.figure import Figure
 

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from gapless_archive.store.summaries import SUMMARY_NS
+from gapless_archive.parquet.summaries import SUMMARY_NS
 from gapless_common.memory import tune_memory
 from gapless_common.samples import channel_key
 from tests.bench.figure import Figure, peak_memory

@@ -8,10 +8,10 @@ import time
 import timeit
 
 from gapless_archive.ingest.contents import Contents
-from gapless_archive.telemetry.ingest import note_commit
+from gapless_archive.ingest.metrics import note_commit
 from gapless_common.samples import Samples, new_rows
 from gapless_protos.batch_pb2 import Batch
-from gapless_worker.batcher import CUT_SECONDS
+from gapless_worker.recording.batcher import CUT_SECONDS
 from tests.bench import measuring
 from tests.bench.figure import Figure
 from tests.support.ioc import Ioc, counter_database, counter_names, keep_epics_on_loopback

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from gapless_archive.catalog.storage import DEPOSITS_FOLDER
+from gapless_archive.objectstore.storage import DEPOSITS_FOLDER
 from tests.bench import measuring
 from tests.bench.figure import Figure
 from tests.support.ioc import Ioc, counter_database, counter_names, keep_epics_on_loopback

@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from gapless_archive.web import memo
+from gapless_archive.diagnosis import memo
 from gapless_common.samples import channel_key
 from gapless_common.times import SECOND
 from tests.archive.reads.serving import serving

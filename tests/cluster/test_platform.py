@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from gapless_operator.core.status import Explained, Notice, PoolStatus, SubscriptionStatus
+from gapless_operator.core.model.status import Explained, Notice, PoolStatus, SubscriptionStatus
 from gapless_operator.kubernetes.api import Api
 from gapless_operator.kubernetes.lease import LeaseLock
 from gapless_operator.kubernetes.platform import KubernetesPlatform

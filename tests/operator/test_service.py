@@ -9,8 +9,8 @@ import grpc
 import pytest
 
 from gapless.addresses import free_port
+from gapless_common.control.rpc import MASTER_NAME
 from gapless_common.resources.snapshot import Snapshot
-from gapless_common.rpc import MASTER_NAME
 from gapless_protos.control_pb2 import FromWorker, Hello
 from gapless_protos.control_pb2_grpc import MasterStub
 from tests.support.certificates import write_certificate

@@ -14,8 +14,8 @@ import numpy as np
 import psutil
 import pytest
 
-from gapless_archive.appliance.raw_reader import read_raw
-from gapless_archive.queries.kinds import kinds_of
+from gapless_archive.api.appliance.raw_reader import read_raw
+from gapless_archive.model.kinds import kinds_of
 from gapless_common.values import python_values
 from tests.release.comparison import differences
 from tests.release.recording import CHANNELS, DATABASE, PLUGIN, SPOOLED, Recording

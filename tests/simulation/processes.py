@@ -2,14 +2,14 @@
 
 from random import Random
 
-from gapless_operator.core.events import Heard, StreamBroke
 from gapless_operator.core.master import Core
+from gapless_operator.core.model.events import Heard, StreamBroke
 from gapless_protos.control_pb2 import Hello, Statistics
-from gapless_worker.batcher import Batcher
-from gapless_worker.connection import GREETING_SECONDS, SILENCE_SECONDS
-from gapless_worker.holds import Holds
-from gapless_worker.link import Link
-from gapless_worker.readings import Readings
+from gapless_worker.control.connection import GREETING_SECONDS, SILENCE_SECONDS
+from gapless_worker.control.link import Link
+from gapless_worker.recording.batcher import Batcher
+from gapless_worker.recording.holds import Holds
+from gapless_worker.recording.readings import Readings
 from tests.simulation.devices import PROTOCOLS, SimulatedSources
 
 

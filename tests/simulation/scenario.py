@@ -10,7 +10,7 @@ from pathlib import Path
 
 import yaml
 
-from gapless_operator.core.ledger import status_of
+from gapless_operator.core.changes import status_of
 from tests.simulation.world import World
 
 

@@ -2,10 +2,10 @@
 
 import pytest
 
-from gapless_operator.core.channel import Hold
+from gapless_operator.core.model.graph import Hold
 from gapless_operator.core.origins import Origins
 from gapless_operator.core.worker import Link as MasterLink
-from gapless_worker.link import Link as WorkerLink
+from gapless_worker.control.link import Link as WorkerLink
 from tests.simulation import trial
 from tests.simulation.invariants import Violation
 from tests.simulation.world import World

@@ -2,7 +2,7 @@
 
 from itertools import count
 
-from gapless_operator.core.timing import Timing
+from gapless_operator.core.model.timing import Timing
 from tests.simulation.invariants import Violation
 from tests.simulation.world import World
 

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 from gapless_common.resources.pool import WorkerPool
 from gapless_common.resources.subscription import Recipe, Subscription
-from gapless_operator.core.events import (
+from gapless_operator.core.model.events import (
     OriginStored,
     PoolApplied,
     RecipeStored,
@@ -16,7 +16,7 @@ from gapless_operator.core.events import (
     Synced,
     WorkerExpected,
 )
-from gapless_operator.core.timing import Timing
+from gapless_operator.core.model.timing import Timing
 from gapless_operator.resources import Resources
 from tests.simulation.invariants import Observer
 from tests.simulation.processes import SimulatedMaster, SimulatedWorker

@@ -4,7 +4,7 @@ import signal
 
 import pytest
 
-from gapless_archive.appliance.raw_writer import RawWriter
+from gapless_archive.api.appliance.raw_writer import RawWriter
 from gapless_common.metadata import Metadata
 from gapless_common.times import SECOND
 from tests.support.archive import make_samples

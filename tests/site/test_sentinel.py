@@ -14,8 +14,8 @@ from gapless.addresses import free_port
 from gapless_common.batch import encode_batch
 from gapless_common.values import python_values
 from gapless_protos.batch_pb2 import Batch, Mark
-from gapless_worker.delivery.courier import Courier
 from gapless_worker.delivery.outbox import Outbox
+from gapless_worker.delivery.sender import Courier
 from gapless_worker.delivery.spool import Spool
 from tests.support.archive import make_samples
 from tests.support.site import user_environment

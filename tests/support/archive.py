@@ -7,16 +7,16 @@ import numpy as np
 import pytest
 
 from gapless_archive.catalog.storages import Storages
+from gapless_archive.compaction.lease import Busy
 from gapless_archive.compaction.service import Compactor
-from gapless_archive.compaction.turn import Busy
 from gapless_archive.ingest.commit import commit_entries
 from gapless_archive.ingest.entries import read_entry
-from gapless_archive.ingest.reconnections import Reconnections
+from gapless_archive.ingest.first_values import Reconnections
+from gapless_archive.model.errors import Moved
+from gapless_archive.query.reader import Reader
+from gapless_archive.query.tiers import Tiers
+from gapless_archive.recent.deposits import Depositor
 from gapless_archive.settings import ArchiveSettings
-from gapless_archive.store.deposits import Depositor
-from gapless_archive.store.errors import Moved
-from gapless_archive.store.reader import Reader
-from gapless_archive.store.tiers import Tiers
 from gapless_common.batch import encode_batch
 from gapless_common.database import Database
 from gapless_common.samples import Samples, ValueType, channel_key, new_rows

@@ -10,7 +10,7 @@ from contextlib import asynccontextmanager, contextmanager
 
 import pyarrow as pa
 
-from gapless_archive.catalog.storage import Storage
+from gapless_archive.objectstore.storage import Storage
 from gapless_common.database import Database
 from tests.support.archive import Archive
 

@@ -7,9 +7,9 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from gapless_archive.web.coverage import site_coverage
-from gapless_archive.web.memo import Memo
-from gapless_archive.web.overview import read_overview
+from gapless_archive.diagnosis.coverage import site_coverage
+from gapless_archive.diagnosis.memo import Memo
+from gapless_archive.diagnosis.overview import read_overview
 from gapless_common.times import SECOND
 from tests.support.archive import closing, opening
 

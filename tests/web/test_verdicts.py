@@ -4,13 +4,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gapless_archive.queries.channels import Channel
-from gapless_archive.store.results import Coverage, Gap
-from gapless_archive.web.case import Case, LastSample
-from gapless_archive.web.causes import NOT_RECORDED
-from gapless_archive.web.diagnosis import diagnose
-from gapless_archive.web.near import near_matches
-from gapless_archive.web.system import System, WorkerLoad
+from gapless_archive.diagnosis.case import Case, LastSample
+from gapless_archive.diagnosis.causes import NOT_RECORDED
+from gapless_archive.diagnosis.diagnosis import diagnose
+from gapless_archive.diagnosis.near import near_matches
+from gapless_archive.diagnosis.system import System, WorkerLoad
+from gapless_archive.model.results import Coverage, Gap
+from gapless_archive.query.reads.search import Channel
 from gapless_common.batch import Cause
 from gapless_common.samples import Flag
 from gapless_common.times import SECOND

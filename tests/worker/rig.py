@@ -6,10 +6,10 @@ from gapless_common.batch import decode_batch
 from gapless_common.resources.subscription import Recipe
 from gapless_common.samples import Flag, channel_key
 from gapless_common.values import python_values
-from gapless_worker.batcher import Batcher
-from gapless_worker.holds import Holds
-from gapless_worker.readings import Readings
-from gapless_worker.reporting import take_holdings
+from gapless_worker.control.reporting import take_holdings
+from gapless_worker.recording.batcher import Batcher
+from gapless_worker.recording.holds import Holds
+from gapless_worker.recording.readings import Readings
 from gapless_worker.source import Source, SourceContext, Update
 
 T0 = 1_800_000_000 * 10**9

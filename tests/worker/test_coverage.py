@@ -9,7 +9,7 @@ from gapless_common.batch import Cause
 from gapless_common.metadata import Metadata
 from gapless_common.samples import Flag
 from gapless_protos.control_pb2 import CONNECTING, DOWN, FLOWING, GONE, LEAVING
-from gapless_worker.readings import BATCH_BYTES
+from gapless_worker.recording.readings import BATCH_BYTES
 from tests.worker.rig import SECOND, T0, Puppet, Rig
 
 

@@ -5,9 +5,9 @@ from contextlib import asynccontextmanager
 
 from gapless.addresses import free_port
 from gapless_common.streams import Ack, ack_key, connect_redis, stream_of
-from gapless_worker.delivery.courier import Courier
 from gapless_worker.delivery.outbox import Outbox
 from gapless_worker.delivery.publisher import WINDOW_BATCHES
+from gapless_worker.delivery.sender import Courier
 from gapless_worker.delivery.spool import Spool
 from tests.support.waiting import eventually
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from gapless_common.samples import Flag
-from gapless_worker.pauses import PauseWatch, Pulse
+from gapless_worker.recording.pauses import PauseWatch, Pulse
 from gapless_worker.source import Update
 from tests.support.waiting import wait_until
 from tests.worker.rig import SECOND, T0, Rig

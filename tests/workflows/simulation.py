@@ -10,10 +10,10 @@ from collections import Counter
 from dataclasses import dataclass, field
 from random import Random
 
-from gapless_common.jobs import Outcome
+from gapless_common.control.jobs import Outcome
 from gapless_operator.workflows.limiter import Attempt, Job, Limiter, Task
 from gapless_protos.jobs_pb2 import Ending
-from gapless_worker.pilot.docket import Docket
+from gapless_worker.pilot.job_table import Docket
 
 LEASE, SLOTS, RETRIES = 6.0, 3, 2
 TROUBLE_ENDS, DEADLINE = 60.0, 600.0

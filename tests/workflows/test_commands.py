@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 import pytest
 
-from gapless_common.jobs import LOG_BYTES
+from gapless_common.control.jobs import LOG_BYTES
 from gapless_worker.pilot import guardian, linux
 from gapless_worker.pilot.attempt import fill_in
 from gapless_worker.pilot.commands import Commands

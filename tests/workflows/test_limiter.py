@@ -3,11 +3,11 @@ from random import Random
 
 import pytest
 
-from gapless_common.jobs import LOG_BYTES, Outcome
+from gapless_common.control.jobs import LOG_BYTES, Outcome
 from gapless_operator.workflows.life import MAX_LOSSES, fate
 from gapless_operator.workflows.limiter import Job, Limiter, Task
 from gapless_protos.jobs_pb2 import Ending, PilotReport
-from gapless_worker.pilot.docket import Docket
+from gapless_worker.pilot.job_table import Docket
 from tests.workflows.simulation import LEASE, World, run
 
 

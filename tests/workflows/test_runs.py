@@ -10,7 +10,7 @@ from pydantic import ValidationError
 from gapless_archive.catalog.errors import Conflict, Invalid
 from gapless_archive.workflows import requests, transfer
 from gapless_archive.workflows.runs import advance_runs
-from gapless_common.jobs import Header, Outcome, Trailer, encode_line
+from gapless_common.control.jobs import Header, Outcome, Trailer, encode_line
 from gapless_common.resources.base import Selector
 from gapless_common.resources.workflow import WorkflowSpec
 from gapless_operator.workflows import records

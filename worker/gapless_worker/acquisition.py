@@ -15,18 +15,18 @@ from gapless_common.samples import Samples
 from gapless_common.telemetry import tracing
 from gapless_protos.batch_pb2 import Batch
 from gapless_protos.control_pb2 import Command, Hello, Statistics
-from gapless_worker.batcher import CUT_SECONDS, Batcher
 from gapless_worker.clock import Clock
-from gapless_worker.connection import Connection
-from gapless_worker.delivery.courier import Courier
+from gapless_worker.control.connection import Connection
+from gapless_worker.control.link import Link, read_recipe
 from gapless_worker.delivery.outbox import Outbox
+from gapless_worker.delivery.sender import Courier
 from gapless_worker.delivery.spool import Spool
 from gapless_worker.factory import InstalledSources
-from gapless_worker.holds import Holds
-from gapless_worker.link import Link, read_recipe
 from gapless_worker.metrics import WorkerMetrics
-from gapless_worker.pauses import PauseWatch, Pulse
-from gapless_worker.readings import Readings
+from gapless_worker.recording.batcher import CUT_SECONDS, Batcher
+from gapless_worker.recording.holds import Holds
+from gapless_worker.recording.pauses import PauseWatch, Pulse
+from gapless_worker.recording.readings import Readings
 from gapless_worker.settings import WorkerSettings
 from gapless_worker.traces import Traces
 

@@ -9,11 +9,11 @@ from gapless_common.batch import Cause
 from gapless_common.samples import Samples
 from gapless_common.telemetry.metrics import gauge, gauge_by
 from gapless_protos.batch_pb2 import Batch
-from gapless_worker.audit import Auditor
-from gapless_worker.delivery.courier import Courier
+from gapless_worker.control.link import Link
 from gapless_worker.delivery.outbox import Outbox
-from gapless_worker.holds import Holds
-from gapless_worker.link import Link
+from gapless_worker.delivery.sender import Courier
+from gapless_worker.recording.audit import Auditor
+from gapless_worker.recording.holds import Holds
 from gapless_worker.settings import WorkerSettings
 
 

@@ -18,7 +18,7 @@ from gapless_common.samples import Samples, channel_key
 from gapless_common.telemetry import tracing
 from gapless_protos.batch_pb2 import Batch
 from gapless_protos.control_pb2 import Start
-from gapless_worker.holds import Holds
+from gapless_worker.recording.holds import Holds
 
 # A start whose channels stay silent is followed for this long.
 _PATIENCE_SECONDS = 60.0

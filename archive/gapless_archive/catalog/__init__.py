@@ -1,1 +1,1 @@
-"""The catalog of storages, files and datasets, and the inspector that keeps storages in step with it."""
+"""The catalog of storages, files and datasets."""

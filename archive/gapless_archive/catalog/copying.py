@@ -8,7 +8,7 @@ from typing import NamedTuple, TypeVar
 
 from gapless_archive.catalog.errors import Conflict, NotFound
 from gapless_archive.catalog.files import reserve_file
-from gapless_archive.catalog.storage import Fingerprint, Storage, check_path, describe
+from gapless_archive.objectstore.storage import Fingerprint, Storage, check_path, describe
 from gapless_common.database import Database
 
 _RESERVATION = timedelta(days=1)

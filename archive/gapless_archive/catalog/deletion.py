@@ -5,10 +5,10 @@ import logging
 
 import asyncpg
 
-from gapless_archive.catalog.claims import LEASE
 from gapless_archive.catalog.errors import Invalid, NotFound, StorageUnavailable
-from gapless_archive.catalog.storage import Storage
+from gapless_archive.catalog.leases import LEASE
 from gapless_archive.catalog.storages import Storages
+from gapless_archive.objectstore.storage import Storage
 from gapless_common.database import Database
 
 log = logging.getLogger(__name__)

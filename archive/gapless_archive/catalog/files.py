@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from datetime import timedelta
 
 from gapless_archive.catalog.errors import Conflict, NotFound
-from gapless_archive.catalog.storage import Fingerprint, check_path, describe
+from gapless_archive.objectstore.storage import Fingerprint, check_path, describe
 from gapless_common.database import Connection
 
 PRESENT = ("STORED", "MISSING", "DAMAGED")

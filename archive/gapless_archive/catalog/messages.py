@@ -20,8 +20,8 @@ from gapless_archive.catalog.names import (
     Request,
     StorageName,
 )
-from gapless_archive.catalog.storage import Fingerprint, describe
 from gapless_archive.catalog.storages import ARCHIVE, Storages
+from gapless_archive.objectstore.storage import Fingerprint, describe
 from gapless_common.database import Connection
 
 MAX_BODY_BYTES = 16 * 2**20

@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints
 
 from gapless_archive.catalog.errors import Invalid
-from gapless_archive.catalog.storage import check_path
+from gapless_archive.objectstore.storage import check_path
 
 MAX_LISTED_FILES = 100_000
 

@@ -6,9 +6,9 @@ import uuid
 from pathlib import Path
 
 from gapless_archive.catalog.errors import Conflict, Invalid, NotFound, StorageUnavailable
-from gapless_archive.catalog.s3 import Bucket
-from gapless_archive.catalog.storage import Storage
-from gapless_archive.catalog.volume import Volume
+from gapless_archive.objectstore.s3 import Bucket
+from gapless_archive.objectstore.storage import Storage
+from gapless_archive.objectstore.volume import Volume
 from gapless_common.database import Database
 
 log = logging.getLogger(__name__)

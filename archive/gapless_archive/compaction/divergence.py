@@ -5,11 +5,11 @@ import re
 from collections.abc import Iterable, Sequence
 
 from gapless_archive.catalog.errors import NotFound
-from gapless_archive.catalog.storage import Storage
 from gapless_archive.catalog.storages import ARCHIVE
-from gapless_archive.store.deposits import missing_deposits
-from gapless_archive.store.parts import INDEX_FOLDER, Identity, Kind, find_parts, newest_notes
-from gapless_archive.store.tiers import Tiers
+from gapless_archive.objectstore.storage import Storage
+from gapless_archive.parquet.parts import INDEX_FOLDER, Identity, Kind, find_parts, newest_notes
+from gapless_archive.query.tiers import Tiers
+from gapless_archive.recent.deposits import missing_deposits
 from gapless_common.database import Connection
 
 _OURS = re.compile(r"[^/]+/\d{9}-\d{9}-[^/]+")

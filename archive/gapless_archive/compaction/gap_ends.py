@@ -5,15 +5,15 @@ from contextlib import aclosing, suppress
 
 import numpy as np
 
-from gapless_archive.store.channels import Selection
-from gapless_archive.store.columns import Column
-from gapless_archive.store.errors import DamagedFile
-from gapless_archive.store.hiding import Hiding
-from gapless_archive.store.lookup import last_samples
-from gapless_archive.store.ordering import by_channel
-from gapless_archive.store.results import EARLIEST, LATEST
-from gapless_archive.store.scan import Scan, scan
-from gapless_archive.store.tiers import Tiers
+from gapless_archive.channels.registry import Selection
+from gapless_archive.dedup.ordering import by_channel
+from gapless_archive.model.columns import Column
+from gapless_archive.model.errors import DamagedFile
+from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.query.deduplication import Hiding
+from gapless_archive.query.lookup import last_samples
+from gapless_archive.query.scan import Scan, scan
+from gapless_archive.query.tiers import Tiers
 
 
 async def close_gaps(tiers: Tiers) -> None:

@@ -5,18 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from gapless_archive.store.blocks import owners
-from gapless_archive.store.channels import Selection
-from gapless_archive.store.columns import Column, Mask, positions_in
-from gapless_archive.store.errors import DamagedFile
-from gapless_archive.store.losses import may_be_gone
-from gapless_archive.store.notes import Notes
-from gapless_archive.store.ordering import repeats
-from gapless_archive.store.parquet import File
-from gapless_archive.store.parts import IS_SAMPLES, find_parts
-from gapless_archive.store.results import EARLIEST
-from gapless_archive.store.sample_files import any_between, groups_with, read_group
-from gapless_archive.store.tiers import Tiers
+from gapless_archive.channels.losses import may_be_gone
+from gapless_archive.channels.registry import Selection
+from gapless_archive.dedup.ordering import repeats
+from gapless_archive.model.columns import Column, Mask, positions_in
+from gapless_archive.model.errors import DamagedFile
+from gapless_archive.model.results import EARLIEST
+from gapless_archive.parquet.file import File
+from gapless_archive.parquet.last_values import Notes
+from gapless_archive.parquet.parts import IS_SAMPLES, find_parts
+from gapless_archive.parquet.sample_files import any_between, groups_with, read_group
+from gapless_archive.query.tiers import Tiers
+from gapless_archive.recent.blocks import owners
 from gapless_common.samples import Flag, Samples
 
 

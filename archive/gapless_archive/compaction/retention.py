@@ -9,18 +9,18 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from gapless_archive.catalog.storage import Storage
-from gapless_archive.compaction.pending import IN_FORCE
-from gapless_archive.compaction.turn import Turn
-from gapless_archive.store.channels import Selection
-from gapless_archive.store.columns import Column
-from gapless_archive.store.filed_lookup import FiledLookup
-from gapless_archive.store.parquet import File
-from gapless_archive.store.parts import IS_SAMPLES, Extent, Identity, Part, find_parts
-from gapless_archive.store.results import EARLIEST, LATEST
-from gapless_archive.store.sample_files import groups_with, read_all, read_group, write_samples
-from gapless_archive.store.shelf import open_part
-from gapless_archive.store.tiers import Tiers
+from gapless_archive.channels.registry import Selection
+from gapless_archive.compaction.lease import Turn
+from gapless_archive.compaction.policy import IN_FORCE
+from gapless_archive.model.columns import Column
+from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.objectstore.storage import Storage
+from gapless_archive.parquet.cache import open_part
+from gapless_archive.parquet.file import File
+from gapless_archive.parquet.lookup import FiledLookup
+from gapless_archive.parquet.parts import IS_SAMPLES, Extent, Identity, Part, find_parts
+from gapless_archive.parquet.sample_files import groups_with, read_all, read_group, write_samples
+from gapless_archive.query.tiers import Tiers
 from gapless_common.database import Connection
 
 

@@ -9,21 +9,23 @@ from datetime import timedelta
 
 from gapless_archive.catalog.errors import CatalogError, StorageUnavailable
 from gapless_archive.catalog.storages import ARCHIVE, Storages
-from gapless_archive.compaction import pending, rebuild, retention
+from gapless_archive.compaction import policy as pending
+from gapless_archive.compaction import retention
 from gapless_archive.compaction.clock import SteadyClock, read_clock
 from gapless_archive.compaction.divergence import has_later_windows
+from gapless_archive.compaction.flush import Backlog, file_window
 from gapless_archive.compaction.gap_ends import close_gaps
-from gapless_archive.compaction.merging import merge, next_merge
+from gapless_archive.compaction.lease import IS_FREE, Busy, Job, Turn
+from gapless_archive.compaction.merge import merge, next_merge
+from gapless_archive.compaction.metrics import observed
+from gapless_archive.compaction.recovery import rebuild
 from gapless_archive.compaction.sorting import Heap
-from gapless_archive.compaction.turn import IS_FREE, Busy, Job, Turn
-from gapless_archive.compaction.window import Backlog, file_window
+from gapless_archive.model.errors import DamagedFile, Moved, Unreadable
+from gapless_archive.query.deduplication import SETTLE_NS
+from gapless_archive.query.follow import BLOCK_GRACE_SECONDS, ROW_GRACE_SECONDS
+from gapless_archive.query.tiers import Tiers
+from gapless_archive.recent.deposits import sweep_deposits
 from gapless_archive.settings import RETENTION_DELAY
-from gapless_archive.store.deposits import sweep_deposits
-from gapless_archive.store.errors import DamagedFile, Moved, Unreadable
-from gapless_archive.store.follow import BLOCK_GRACE_SECONDS, ROW_GRACE_SECONDS
-from gapless_archive.store.hiding import SETTLE_NS
-from gapless_archive.store.tiers import Tiers
-from gapless_archive.telemetry.compaction import observed
 from gapless_common.database import UNAVAILABLE, Connection, Database
 from gapless_common.errors import cause_of
 from gapless_common.process import Process

@@ -9,17 +9,17 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gapless_archive.catalog.dead_letters import record_dead_letter
+from gapless_archive.channels.descriptions import store_descriptions
+from gapless_archive.channels.marks import SpanChanges
+from gapless_archive.channels.registry import Channels
 from gapless_archive.ingest.contents import Contents, descriptions_in, with_owners
-from gapless_archive.ingest.dead_letters import record_dead_letter
 from gapless_archive.ingest.entries import Entry, Progress
 from gapless_archive.ingest.matches import matches_in, store_matches
 from gapless_archive.ingest.value_types import flag_type_changes, store_types
-from gapless_archive.store.channels import Channels
-from gapless_archive.store.deposits import Depositor
-from gapless_archive.store.descriptions import store_descriptions
-from gapless_archive.store.spans import SpanChanges
-from gapless_archive.store.statements import USE_INDEXES, let_go_if_frozen
-from gapless_archive.store.writes import Write
+from gapless_archive.model.statements import USE_INDEXES, let_go_if_frozen
+from gapless_archive.recent.deposits import Depositor
+from gapless_archive.recent.writes import Write
 from gapless_common.batch import Cause
 from gapless_common.database import Connection, Database
 from gapless_common.streams import Ack

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gapless_archive.store import limits
-from gapless_archive.store.blocks import owners
-from gapless_archive.store.channels import Channels
+from gapless_archive.channels.registry import Channels
+from gapless_archive.ingest import limits
+from gapless_archive.recent.blocks import owners
 from gapless_common.batch import decode_batch
 from gapless_common.database import Connection
 from gapless_common.samples import Samples

@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
+from gapless_archive.ingest import limits
 from gapless_archive.ingest.contents import Contents, read_frame
-from gapless_archive.store import limits
 
 _MAX_SEQUENCE = 2**62
 

@@ -10,15 +10,15 @@ from typing import Any
 from redis.asyncio import Redis
 from redis.exceptions import RedisError
 
+from gapless_archive.catalog.dead_letters import mirror_dead_letter
 from gapless_archive.catalog.storages import Storages
 from gapless_archive.ingest.commit import commit_entries
-from gapless_archive.ingest.dead_letters import mirror_dead_letter
 from gapless_archive.ingest.entries import Entry, read_entry
-from gapless_archive.ingest.reconnections import Reconnections
-from gapless_archive.ingest.roster import BEAT_SECONDS, Roster
-from gapless_archive.store.deposits import Depositor
-from gapless_archive.store.tiers import Tiers
-from gapless_archive.telemetry.ingest import note_commit, redis_gauges
+from gapless_archive.ingest.first_values import Reconnections
+from gapless_archive.ingest.metrics import note_commit, redis_gauges
+from gapless_archive.ingest.replicas import BEAT_SECONDS, Roster
+from gapless_archive.query.tiers import Tiers
+from gapless_archive.recent.deposits import Depositor
 from gapless_common.database import UNAVAILABLE, Database
 from gapless_common.errors import cause_of
 from gapless_common.process import Process

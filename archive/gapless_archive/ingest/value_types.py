@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gapless_archive.store.blocks import owners
+from gapless_archive.recent.blocks import owners
 from gapless_common.database import Connection
 from gapless_common.samples import Flag, Samples
 

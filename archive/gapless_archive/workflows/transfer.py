@@ -14,10 +14,18 @@ import asyncpg
 from gapless_archive.catalog.copying import Copy, copy_in, in_copy_thread
 from gapless_archive.catalog.errors import CatalogError, Invalid, NotFound, StorageUnavailable
 from gapless_archive.catalog.files import register_file, suspect_file
-from gapless_archive.catalog.storage import CHUNK_BYTES, Fingerprint
 from gapless_archive.catalog.storages import ARCHIVE, Storages
+from gapless_archive.objectstore.storage import CHUNK_BYTES, Fingerprint
+from gapless_common.control.jobs import (
+    MAX_LINE_BYTES,
+    MAX_OUTPUT_FILES,
+    Header,
+    Trailer,
+    decode_line,
+    encode_line,
+    storable,
+)
 from gapless_common.database import UNAVAILABLE, Database
-from gapless_common.jobs import MAX_LINE_BYTES, MAX_OUTPUT_FILES, Header, Trailer, decode_line, encode_line, storable
 
 
 class Over(CatalogError):

@@ -7,7 +7,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from gapless_common.rpc import MASTER_NAME
+from gapless_common.control.rpc import MASTER_NAME
 
 # The key is made anew at each start, and a clock that is set wrong must not stop the recording.
 _VALID = datetime(1970, 1, 2, tzinfo=UTC), datetime(9999, 12, 31, tzinfo=UTC)

@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Literal
 
-from gapless_operator.core.agenda import Agenda
-from gapless_operator.core.channel import Claim
-from gapless_operator.core.status import Notice
-from gapless_operator.core.timing import Timing
+from gapless_operator.core.model.graph import Claim
+from gapless_operator.core.model.status import Notice
+from gapless_operator.core.model.timing import Timing
+from gapless_operator.core.work_queue import Agenda
 
 Reason = Literal["Ambiguous", "OriginChanged"]
 _HEADLINES = {"Ambiguous": "may not be one signal", "OriginChanged": "changed origin"}

@@ -1,13 +1,13 @@
 """Which Subscription holds which channel, and which pools serve it."""
 
 from gapless_common.resources.pool import Role
-from gapless_operator.core.agenda import Agenda
-from gapless_operator.core.channel import Channel, Claim, Version
-from gapless_operator.core.events import OriginStored, SubscriptionApplied
-from gapless_operator.core.ledger import Ledger
+from gapless_operator.core.changes import Ledger
+from gapless_operator.core.model.events import OriginStored, SubscriptionApplied
+from gapless_operator.core.model.graph import Channel, Claim, Version
+from gapless_operator.core.model.timing import Timing
 from gapless_operator.core.pool import Pool, select_pool
 from gapless_operator.core.probation import Probations
-from gapless_operator.core.timing import Timing
+from gapless_operator.core.work_queue import Agenda
 
 
 class Claims:

@@ -3,19 +3,19 @@
 from random import Random
 
 from gapless_common.resources.pool import WorkerPoolSpec
-from gapless_operator.core import events
-from gapless_operator.core.agenda import Agenda
 from gapless_operator.core.balance import Balancer
 from gapless_operator.core.bulletins import Bulletins
+from gapless_operator.core.changes import Ledger, status_of
 from gapless_operator.core.claims import Claims
-from gapless_operator.core.ledger import Ledger, status_of
-from gapless_operator.core.life import Stage
+from gapless_operator.core.model import events
+from gapless_operator.core.model.life import Stage
+from gapless_operator.core.model.status import Notice, PoolStatus, SubscriptionStatus
+from gapless_operator.core.model.timing import Timing
 from gapless_operator.core.origins import Origins
 from gapless_operator.core.reconcile import Reconciler
 from gapless_operator.core.reports import Reports
 from gapless_operator.core.roster import Roster
-from gapless_operator.core.status import Notice, PoolStatus, SubscriptionStatus
-from gapless_operator.core.timing import Timing
+from gapless_operator.core.work_queue import Agenda
 from gapless_operator.core.worker import Worker
 from gapless_protos.control_pb2 import FromMaster, FromWorker, Receipt, Relink, Report
 

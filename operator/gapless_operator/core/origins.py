@@ -1,11 +1,11 @@
 """Keeps a channel's holders to one origin, and gathers what they have to say about it."""
 
 from gapless_common.remarks import Topic
-from gapless_operator.core.agenda import Agenda
 from gapless_operator.core.bulletins import Bulletins
-from gapless_operator.core.channel import Channel, Claim, Hold
-from gapless_operator.core.status import Remark
-from gapless_operator.core.timing import Timing
+from gapless_operator.core.model.graph import Channel, Claim, Hold
+from gapless_operator.core.model.status import Remark
+from gapless_operator.core.model.timing import Timing
+from gapless_operator.core.work_queue import Agenda
 
 
 class Origins:

@@ -1,6 +1,6 @@
 """Which workers should hold a channel. Planning only marks holds as wanted; it orders nothing."""
 
-from gapless_operator.core.channel import Channel, Hold
+from gapless_operator.core.model.graph import Channel, Hold
 from gapless_operator.core.pool import Pool
 from gapless_operator.core.worker import Worker
 

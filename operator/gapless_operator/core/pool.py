@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 from gapless_common.resources.pool import Role, WorkerPoolSpec
-from gapless_operator.core.status import PoolStatus
+from gapless_operator.core.model.status import PoolStatus
 from gapless_operator.core.worker import Worker
 
 

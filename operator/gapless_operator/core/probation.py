@@ -3,11 +3,11 @@
 If none does, the recipe that last worked comes back into force, and the edit is tried again from time to time.
 """
 
-from gapless_operator.core.channel import Channel, Claim, Probation, Version
-from gapless_operator.core.events import RecipeStored
-from gapless_operator.core.ledger import Ledger
-from gapless_operator.core.status import Notice
-from gapless_operator.core.timing import Timing
+from gapless_operator.core.changes import Ledger
+from gapless_operator.core.model.events import RecipeStored
+from gapless_operator.core.model.graph import Channel, Claim, Probation, Version
+from gapless_operator.core.model.status import Notice
+from gapless_operator.core.model.timing import Timing
 from gapless_protos.control_pb2 import DOWN
 
 

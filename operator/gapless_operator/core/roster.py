@@ -1,11 +1,11 @@
 """Which workers there are: they join, drain, fall silent and leave."""
 
-from gapless_common.holds import HEARTBEAT_SECONDS
-from gapless_operator.core.agenda import Agenda
-from gapless_operator.core.ledger import Ledger
+from gapless_common.control.holds import HEARTBEAT_SECONDS
+from gapless_operator.core.changes import Ledger
+from gapless_operator.core.model.status import Notice
+from gapless_operator.core.model.timing import Timing
 from gapless_operator.core.pool import Pool
-from gapless_operator.core.status import Notice
-from gapless_operator.core.timing import Timing
+from gapless_operator.core.work_queue import Agenda
 from gapless_operator.core.worker import Worker
 from gapless_protos.control_pb2 import Hello
 

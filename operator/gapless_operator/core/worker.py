@@ -7,9 +7,9 @@ from random import Random
 from typing import TYPE_CHECKING, Final, Literal
 
 from gapless_common.batch import Cause
-from gapless_common.holds import MESSAGE_CHARACTERS, fingerprint
-from gapless_operator.core.channel import Channel, Claim, Hold
-from gapless_operator.core.timing import Timing
+from gapless_common.control.holds import MESSAGE_CHARACTERS, fingerprint
+from gapless_operator.core.model.graph import Channel, Claim, Hold
+from gapless_operator.core.model.timing import Timing
 from gapless_protos.control_pb2 import CONNECTING, LEAVING, Command, Hello, Start, Statistics, Stop
 
 if TYPE_CHECKING:

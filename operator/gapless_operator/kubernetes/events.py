@@ -5,7 +5,7 @@ import logging
 from collections import deque
 from datetime import UTC, datetime
 
-from gapless_operator.core.status import Notice
+from gapless_operator.core.model.status import Notice
 from gapless_operator.kubernetes.api import Api, ApiError
 from gapless_operator.kubernetes.kinds import EVENT, Body
 

@@ -11,8 +11,8 @@ from gapless_common.database import Database
 from gapless_common.resources.pool import WorkerPool
 from gapless_common.resources.subscription import Subscription
 from gapless_common.resources.workflow import Workflow
-from gapless_operator.core import events
-from gapless_operator.core.status import Notice, PoolStatus, SubscriptionStatus
+from gapless_operator.core.model import events
+from gapless_operator.core.model.status import Notice, PoolStatus, SubscriptionStatus
 from gapless_operator.kubernetes.api import Api
 from gapless_operator.kubernetes.events import EventWriter
 from gapless_operator.kubernetes.kinds import LEASE, LEASE_NAME, POOL, RELEASE, RELEASE_NAME, SUBSCRIPTION, WORKFLOW

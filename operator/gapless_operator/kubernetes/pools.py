@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from gapless_common.resources.pool import Role, WorkerPool
 from gapless_common.resources.subscription import Subscription
-from gapless_operator.core.status import Notice
+from gapless_operator.core.model.status import Notice
 from gapless_operator.kubernetes import workloads
 from gapless_operator.kubernetes.api import Api, ApiError
 from gapless_operator.kubernetes.kinds import BUDGET, DEPLOYMENT, POOL, Body

@@ -10,8 +10,8 @@ from random import SystemRandom
 
 import asyncpg
 
+from gapless_common.control.jobs import Outcome
 from gapless_common.database import UNAVAILABLE, Database
-from gapless_common.jobs import Outcome
 from gapless_common.resources.pool import Role
 from gapless_operator.core.pool import Pool, select_pool
 from gapless_operator.platform import Platform

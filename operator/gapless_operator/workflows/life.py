@@ -10,7 +10,7 @@ Waiting ─► Running ─► Succeeded         the archive records this, with t
 from random import Random
 from typing import Literal, NamedTuple
 
-from gapless_common.jobs import Outcome
+from gapless_common.control.jobs import Outcome
 
 # A job that takes its pilot down with it, by using up its memory for instance, must not do so for ever.
 MAX_LOSSES = 20

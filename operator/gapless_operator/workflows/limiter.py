@@ -16,7 +16,7 @@ from dataclasses import dataclass, field
 from random import Random
 from typing import NamedTuple
 
-from gapless_common.jobs import Outcome
+from gapless_common.control.jobs import Outcome
 from gapless_operator.workflows.life import RULES, Fate, fate
 from gapless_protos.jobs_pb2 import Assignment, Ending, Orders, PilotReport
 

@@ -6,8 +6,8 @@ from dataclasses import asdict, fields
 
 import asyncpg
 
+from gapless_common.control.jobs import storable
 from gapless_common.database import Connection
-from gapless_common.jobs import storable
 from gapless_common.resources.workflow import WorkflowSpec
 from gapless_operator.workflows.limiter import Attempt, Job, Plan, Task
 from gapless_operator.workflows.status import JobCounts, RunCounts, WorkflowStatus

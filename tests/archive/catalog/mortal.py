@@ -13,8 +13,8 @@ import signal
 import sys
 from contextlib import asynccontextmanager, contextmanager
 
-from gapless_archive.catalog.s3 import Bucket
-from gapless_archive.catalog.volume import Volume
+from gapless_archive.objectstore.s3 import Bucket
+from gapless_archive.objectstore.volume import Volume
 from gapless_common.database import Database
 from tests.archive.catalog.rig import Rig
 

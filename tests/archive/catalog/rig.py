@@ -5,13 +5,13 @@ import json
 from contextlib import asynccontextmanager
 from datetime import timedelta
 
+from gapless_archive.catalog.dead_letters import list_dead_letters
 from gapless_archive.catalog.deletion import delete_next
-from gapless_archive.catalog.queue import STREAM, Queue
 from gapless_archive.catalog.storages import Storages
-from gapless_archive.catalog.survey import Prober, scan_next
-from gapless_archive.catalog.upload import upload_next
-from gapless_archive.catalog.verification import Verifier
-from gapless_archive.ingest.dead_letters import list_dead_letters
+from gapless_archive.inspector.queue import STREAM, Queue
+from gapless_archive.inspector.survey import Prober, scan_next
+from gapless_archive.inspector.upload import upload_next
+from gapless_archive.inspector.verification import Verifier
 from gapless_common.database import Database
 from gapless_common.streams import connect_redis
 

@@ -10,7 +10,7 @@ import pytest
 import redis
 
 from gapless.addresses import free_port
-from gapless_archive.catalog.queue import STREAM
+from gapless_archive.inspector.queue import STREAM
 from tests.archive.catalog.rig import checksum
 from tests.support.commands import invoke
 from tests.support.s3 import new_bucket

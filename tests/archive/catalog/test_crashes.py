@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from gapless_archive.catalog.queue import LOCK
+from gapless_archive.inspector.queue import LOCK
 from tests.archive.catalog.rig import Rig, contents, write
 from tests.support.s3 import new_bucket
 from tests.support.stores import start_process

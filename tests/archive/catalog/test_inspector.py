@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from gapless_archive.catalog.datasets import close_dataset, ensure_dataset
 from gapless_archive.catalog.errors import CatalogError, Conflict, StorageFull
 from gapless_archive.catalog.files import attach_files, register_file, reserve_file, retire_files
-from gapless_archive.catalog.storage import CHUNK_BYTES
 from gapless_archive.catalog.storages import Storages
-from gapless_archive.catalog.survey import scan_next
-from gapless_archive.catalog.upload import upload_next
-from gapless_archive.catalog.verification import Pace, Verifier
+from gapless_archive.inspector.survey import scan_next
+from gapless_archive.inspector.upload import upload_next
+from gapless_archive.inspector.verification import Pace, Verifier
+from gapless_archive.objectstore.storage import CHUNK_BYTES
 from tests.archive.catalog.rig import contents, write
 
 FILES = {"run/a": b"first", "run/b": b"second"}
@@ -144,7 +144,7 @@ async def test_a_read_that_fails_is_an_alarm_and_no_verdict_on_the_file(rig, mon
         raise OSError(errno.EIO, os.strerror(errno.EIO))
 
     await rig.dataset("run", {"a": b"x"})
-    monkeypatch.setattr("gapless_archive.catalog.storage.chunks_of", fail)
+    monkeypatch.setattr("gapless_archive.objectstore.storage.chunks_of", fail)
     await rig.inspect()
     assert await rig.sql("SELECT state FROM files") == ["STORED"]
     assert "cannot give a" in (await rig.sql("SELECT alarm FROM storages"))[0]

@@ -3,9 +3,9 @@ import json
 import os
 import random
 
-from gapless_archive.catalog.queue import STREAM, Queue
-from gapless_archive.catalog.storage import MARKER
-from gapless_archive.ingest.dead_letters import list_dead_letters, replay_dead_letter
+from gapless_archive.catalog.dead_letters import list_dead_letters, replay_dead_letter
+from gapless_archive.inspector.queue import STREAM, Queue
+from gapless_archive.objectstore.storage import MARKER
 from gapless_common.streams import DEAD_LETTERS
 from tests.archive.catalog.rig import checksum, contents, write
 

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gapless_archive.catalog.errors import Conflict, Invalid, NotFound, StorageUnavailable
-from gapless_archive.catalog.storage import MARKER, Entry, Fingerprint, check_path
 from gapless_archive.catalog.storages import storage_at
+from gapless_archive.objectstore.storage import MARKER, Entry, Fingerprint, check_path
 from tests.archive.catalog.rig import write
 
 ABC = Fingerprint(3, "sha256:ba7816bf8f01cfea414140de5dae2223b00361a396177a9cb410ff61f20015ad")

@@ -2,7 +2,7 @@ from contextlib import aclosing
 
 import pytest
 
-from gapless_archive.store.reader import Reader
+from gapless_archive.query.reader import Reader
 from tests.archive.reads.serving import serving
 
 

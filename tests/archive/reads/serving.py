@@ -10,7 +10,7 @@ from typer.testing import CliRunner
 from gapless import Client
 from gapless.addresses import free_port
 from gapless.main import build_app
-from gapless_archive.http.server import serve
+from gapless_archive.api.server import serve
 from gapless_archive.settings import ArchiveSettings
 from gapless_common.process import Process
 from gapless_common.times import SECOND, format_time

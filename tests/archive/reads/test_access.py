@@ -5,8 +5,8 @@ import socket
 import pytest
 
 from gapless import Client, RequestError
-from gapless_archive.http.gate import MAX_BODY_BYTES
-from gapless_archive.http.server import serve
+from gapless_archive.api.gate import MAX_BODY_BYTES
+from gapless_archive.api.server import serve
 from gapless_archive.settings import ArchiveSettings
 from gapless_common.process import Process
 from tests.archive.reads.serving import serving

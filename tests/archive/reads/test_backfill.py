@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from gapless.client import backfill
 from gapless.client.backfill import Appliance, missing, pieces
 from gapless.client.transport import RequestError
-from gapless_archive.appliance.raw_reader import read_raw
-from gapless_archive.appliance.raw_writer import RawWriter
+from gapless_archive.api.appliance.raw_reader import read_raw
+from gapless_archive.api.appliance.raw_writer import RawWriter
 from gapless_common.metadata import Metadata
 from gapless_common.samples import Flag, ValueType
 from tests.archive.reads.serving import at, iso, run_command, serving

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 
 from gapless.addresses import free_port
-from gapless_archive.http import parameters
+from gapless_archive.api import parameters
 from gapless_common.metadata import Metadata
 from tests.archive.reads.serving import at, iso, run_command
 from tests.support.archive import describing

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from gapless import RequestError
-from gapless_archive.http.formats import as_json
-from gapless_archive.store.errors import DamagedFile
-from gapless_archive.store.reader import Reader
+from gapless_archive.api.formats import as_json
+from gapless_archive.model.errors import DamagedFile
+from gapless_archive.query.reader import Reader
 from gapless_common.metadata import Metadata
 from gapless_common.times import SECOND
 from tests.archive.reads.serving import Served, at, iso, serving

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gapless_archive.appliance import binning
+from gapless_archive.api.appliance import binning
 from gapless_common.times import SECOND, format_time
 from tests.archive.reads.history import examples, grouped, numbers, ranges, store_histories
 from tests.archive.reads.serving import at, iso

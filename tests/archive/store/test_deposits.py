@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from gapless_archive.catalog.errors import StorageUnavailable
-from gapless_archive.catalog.storage import DEPOSITS_FOLDER, MARKER, Storage
-from gapless_archive.compaction.rebuild import rebuild
-from gapless_archive.store import deposits
-from gapless_archive.store.errors import DamagedFile
+from gapless_archive.compaction.recovery.rebuild import rebuild
+from gapless_archive.model.errors import DamagedFile
+from gapless_archive.objectstore.storage import DEPOSITS_FOLDER, MARKER, Storage
+from gapless_archive.recent import deposits
 from gapless_common.values import python_values
 from tests.support.archive import Archive, make_samples, opening
 from tests.support.waiting import TIMEOUT

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gapless_archive.store.ordering import by_channel, by_time, repeats
+from gapless_archive.dedup.ordering import by_channel, by_time, repeats
 from gapless_common.batch import Cause
 from gapless_common.receipts import make_receipt
 from gapless_common.samples import Flag
@@ -120,7 +120,7 @@ async def test_a_chain_of_holders_gives_each_update_once(archive, seed):
 
 async def compact_at(archive, now):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gapless_archive.store.hiding.time", type("Clock", (), {"time_ns": lambda: now}))
+        patch.setattr("gapless_archive.query.deduplication.time", type("Clock", (), {"time_ns": lambda: now}))
         await archive.compact(tidy=False)
 
 

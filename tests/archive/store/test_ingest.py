@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 from redis import RedisError
 
-from gapless_archive.ingest import dead_letters
+from gapless_archive.catalog import dead_letters
+from gapless_archive.ingest import limits
 from gapless_archive.ingest.service import ingest
-from gapless_archive.store import limits
-from gapless_archive.store.results import Gap
+from gapless_archive.model.results import Gap
 from gapless_common.batch import Cause
 from gapless_common.database import Database
 from gapless_common.metadata import Metadata

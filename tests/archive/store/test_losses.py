@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from gapless_archive.catalog.errors import StorageUnavailable
-from gapless_archive.compaction.rebuild import rebuild
-from gapless_archive.store import deposits
-from gapless_archive.store.errors import DamagedFile
-from gapless_archive.store.results import EARLIEST, LATEST, Gap
-from gapless_archive.store.summaries import SUMMARY_NS
+from gapless_archive.compaction.recovery.rebuild import rebuild
+from gapless_archive.model.errors import DamagedFile
+from gapless_archive.model.results import EARLIEST, LATEST, Gap
+from gapless_archive.parquet.summaries import SUMMARY_NS
+from gapless_archive.recent import deposits
 from gapless_common.samples import Flag
 from gapless_common.values import python_values
 from tests.archive.store.test_compaction import files, retain

@@ -5,8 +5,8 @@ from random import Random
 import numpy as np
 import pytest
 
-from gapless_archive.store.errors import Moved
-from gapless_archive.store.pages import PAGE_BYTES, Pages, fetch_ranges
+from gapless_archive.model.errors import Moved
+from gapless_archive.recent.pages import PAGE_BYTES, Pages, fetch_ranges
 
 SIZES = [1, PAGE_BYTES - 2, PAGE_BYTES - 1, PAGE_BYTES, PAGE_BYTES + 1, 3 * PAGE_BYTES, 100_000]
 

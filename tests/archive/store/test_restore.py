@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from gapless_archive.catalog.deletion import delete_next
-from gapless_archive.compaction.rebuild import rebuild
-from gapless_archive.compaction.turn import Turn
-from gapless_archive.store import deposits
-from gapless_archive.store.parts import Identity, Kind
+from gapless_archive.compaction.lease import Turn
+from gapless_archive.compaction.recovery.rebuild import rebuild
+from gapless_archive.parquet.parts import Identity, Kind
+from gapless_archive.recent import deposits
 from gapless_common.samples import Flag
 from gapless_common.values import python_values
 from tests.archive.store.test_compaction import DAY, files, globbed, retain

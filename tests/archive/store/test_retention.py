@@ -9,13 +9,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gapless_archive.channels.gaps import end_of
 from gapless_archive.compaction import clock
 from gapless_archive.compaction.clock import PATIENCE_NS, Reading
-from gapless_archive.compaction.pending import pending_removals
-from gapless_archive.compaction.rebuild import rebuild
+from gapless_archive.compaction.policy import pending_removals
+from gapless_archive.compaction.recovery.rebuild import rebuild
 from gapless_archive.compaction.service import Compactor
-from gapless_archive.store.gaps import end_of
-from gapless_archive.store.results import Gap
+from gapless_archive.model.results import Gap
 from gapless_common.batch import Cause
 from gapless_common.samples import Flag
 from gapless_common.values import python_values

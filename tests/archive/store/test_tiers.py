@@ -9,9 +9,12 @@ from contextlib import aclosing
 import numpy as np
 import pytest
 
-from gapless_archive.store import filed_lookup, lookup, pile, sample_files, scan
-from gapless_archive.store.results import EARLIEST, LATEST
-from gapless_archive.store.summaries import SUMMARY_NS
+from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.parquet import lookup as filed_lookup
+from gapless_archive.parquet import sample_files
+from gapless_archive.parquet.summaries import SUMMARY_NS
+from gapless_archive.query import lookup, scan
+from gapless_archive.query import merge_buffer as pile
 from gapless_common.samples import Flag, Samples, ValueType
 from gapless_common.values import as_floats
 from tests.support.archive import Archive, make_samples, opening

@@ -4,7 +4,7 @@ from random import Random
 
 import pytest
 
-from gapless_archive.store.twins import Arrival, twins
+from gapless_archive.dedup.twins import Arrival, twins
 
 STEP = 20 * 10**6
 CONTENTS = {"counter": lambda n, _: n, "steady": lambda *_: 1, "noise": lambda _, random: random.randrange(4)}

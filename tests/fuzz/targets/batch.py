@@ -7,14 +7,14 @@ import zlib
 import numpy as np
 import pyarrow as pa
 
+from gapless_archive.channels.registry import Selection
+from gapless_archive.dedup.ordering import by_channel
 from gapless_archive.ingest.contents import read_frame
-from gapless_archive.store.blocks import cut_blocks, join_blocks
-from gapless_archive.store.channels import Selection
-from gapless_archive.store.ordering import by_channel
-from gapless_archive.store.parquet import File
-from gapless_archive.store.parts import Identity, Kind
-from gapless_archive.store.sample_files import read_all, write_samples
-from gapless_archive.store.summaries import summarise
+from gapless_archive.parquet.file import File
+from gapless_archive.parquet.parts import Identity, Kind
+from gapless_archive.parquet.sample_files import read_all, write_samples
+from gapless_archive.parquet.summaries import summarise
+from gapless_archive.recent.blocks import cut_blocks, join_blocks
 from gapless_common.metadata import Metadata
 from gapless_common.samples import Samples
 from tests.support.archive import closing, describing, entry_fields, make_samples, opening

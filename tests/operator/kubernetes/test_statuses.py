@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from gapless_operator.core.status import Explained, PoolStatus, SubscriptionStatus
+from gapless_operator.core.model.status import Explained, PoolStatus, SubscriptionStatus
 from gapless_operator.kubernetes.mirror import Seen
 from gapless_operator.kubernetes.statuses.conditions import as_written
 from gapless_operator.kubernetes.statuses.pool import pool_status

@@ -13,8 +13,8 @@ from gapless_common.alarms import AlarmStatus
 from gapless_common.batch import Cause
 from gapless_common.resources.source import SourceSpec
 from gapless_common.samples import Flag
-from gapless_worker import audit
 from gapless_worker.conformance.trial import Trial
+from gapless_worker.recording import audit
 from gapless_worker.sources.pva import source as pva_source
 from tests.support.epics_reading import Reading
 from tests.support.ioc import Ioc

@@ -12,12 +12,12 @@ from gapless_common.resources.subscription import Recipe
 from gapless_common.samples import Flag
 from gapless_common.values import python_values
 from gapless_protos.batch_pb2 import Mark
-from gapless_worker.batcher import Batcher
 from gapless_worker.clock import Clock
 from gapless_worker.conformance.holder import TIMEOUT_SECONDS
 from gapless_worker.conformance.server import Server
-from gapless_worker.holds import Holds
-from gapless_worker.readings import Reading, Readings
+from gapless_worker.recording.batcher import Batcher
+from gapless_worker.recording.holds import Holds
+from gapless_worker.recording.readings import Reading, Readings
 from gapless_worker.source import Sink, Source, SourceContext
 from gapless_worker.sources.registry import load_source
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
-from gapless_common.jobs import Outcome, storable
+from gapless_common.control.jobs import Outcome, storable
 from gapless_common.resources.workflow import Step
 from gapless_common.telemetry import tracing
 from gapless_protos.jobs_pb2 import Assignment, Ending

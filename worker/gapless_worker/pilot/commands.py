@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from gapless_common.jobs import LOG_BYTES, MAX_LINE_BYTES
+from gapless_common.control.jobs import LOG_BYTES, MAX_LINE_BYTES
 from gapless_worker.pilot import guardian, linux
 
 # On one machine a pilot inherits what `gapless up` was given for the archive's storage and for telemetry.

@@ -13,8 +13,7 @@ from typing import TypeVar
 
 import aiohttp
 
-from gapless_common.errors import cause_of
-from gapless_common.jobs import (
+from gapless_common.control.jobs import (
     MAX_LINE_BYTES,
     MAX_OUTPUT_FILES,
     SECRET_HEADER,
@@ -23,6 +22,7 @@ from gapless_common.jobs import (
     decode_line,
     encode_line,
 )
+from gapless_common.errors import cause_of
 from gapless_protos.jobs_pb2 import Assignment
 
 log = logging.getLogger(__name__)

@@ -13,19 +13,19 @@ from gapless_common.resources.pool import Role
 from gapless_protos.control_pb2 import Command, Hello, Statistics
 from gapless_protos.jobs_pb2 import Orders
 from gapless_worker.clock import Clock
-from gapless_worker.connection import Connection
+from gapless_worker.control.connection import Connection
+from gapless_worker.control.link import Link
 from gapless_worker.factory import InstalledSources
-from gapless_worker.holds import Holds
-from gapless_worker.link import Link
 from gapless_worker.pilot import linux
 from gapless_worker.pilot.attempt import GRACE_SECONDS, Attempt
 from gapless_worker.pilot.commands import Commands
-from gapless_worker.pilot.docket import Docket
 from gapless_worker.pilot.files import Archive
+from gapless_worker.pilot.job_table import Docket
 from gapless_worker.pilot.scratch import Scratch, remove
 from gapless_worker.pilot.settings import PilotSettings
 from gapless_worker.pilot.uplink import Uplink
-from gapless_worker.readings import Readings
+from gapless_worker.recording.holds import Holds
+from gapless_worker.recording.readings import Readings
 
 log = logging.getLogger(__name__)
 

@@ -2,7 +2,7 @@
 
 from prometheus_client import Counter
 
-from gapless_common.jobs import Outcome
+from gapless_common.control.jobs import Outcome
 
 ATTEMPTS = Counter("gapless_pilot_attempts_total", "Attempts at jobs that have ended on this pilot.", ["outcome"])
 # Prometheus sees no increase in a series that appears with its first count.

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import grpc
 
-from gapless_common.rpc import dial
+from gapless_common.control.rpc import dial
 from gapless_protos.jobs_pb2 import Orders, PilotReport
 from gapless_protos.jobs_pb2_grpc import JobsStub
-from gapless_worker.pilot.docket import HEARTBEAT_SECONDS, Docket
+from gapless_worker.pilot.job_table import HEARTBEAT_SECONDS, Docket
 
 _SILENCE_SECONDS = 5.0
 # Attempts that end together are reported together.

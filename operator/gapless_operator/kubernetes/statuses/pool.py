@@ -1,6 +1,6 @@
 """A WorkerPool's status."""
 
-from gapless_operator.core import status as core
+from gapless_operator.core.model import status as core
 from gapless_operator.kubernetes.kinds import POOL_LABEL
 from gapless_operator.kubernetes.mirror import Seen
 from gapless_operator.kubernetes.statuses.conditions import Condition, Status, ready

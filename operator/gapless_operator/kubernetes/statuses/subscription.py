@@ -1,7 +1,7 @@
 """A Subscription's status."""
 
 from gapless_common.resources.base import Model
-from gapless_operator.core import status as core
+from gapless_operator.core.model import status as core
 from gapless_operator.kubernetes.mirror import Seen
 from gapless_operator.kubernetes.statuses.conditions import (
     LONGEST_TEXT,

@@ -1,0 +1,221 @@
+"""One replica's turn at a job: it writes files, and then puts them in place in one transaction.
+
+    reserve in the catalog ─► write, sync, read back ─► commit: register, list in `parts`, retire what they replace
+
+Until the commit no read knows of the files, and whoever takes the job next has them deleted. The lease only saves
+work: the commit checks that nobody has taken the job since.
+"""
+
+import asyncio
+import logging
+import secrets
+from collections import defaultdict
+from collections.abc import AsyncIterator, Callable, Sequence
+from contextlib import asynccontextmanager, suppress
+from datetime import timedelta
+from typing import IO, Literal, NamedTuple
+
+from gapless_archive.catalog.datasets import close_dataset, delete_dataset, ensure_dataset
+from gapless_archive.catalog.deletion import delete_next
+from gapless_archive.catalog.files import register_file, reserve_file, retire_files
+from gapless_archive.catalog.storages import ARCHIVE
+from gapless_archive.compaction.divergence import rewrite_was_committed, window_was_committed
+from gapless_archive.objectstore.storage import Fingerprint, Storage
+from gapless_archive.parquet.parts import SAMPLE_KINDS, Extent, Identity, Part, add_part
+from gapless_archive.query.tiers import Tiers
+from gapless_common.database import UNAVAILABLE, Connection
+from gapless_common.telemetry import tracing
+
+log = logging.getLogger(__name__)
+
+Job = Literal["window", "tidy"]
+
+OWNER = "archive"
+LEASE = timedelta(seconds=5)
+_RENEWAL_SECONDS = 1
+# Of a lease. One that ends far in the future was written while PostgreSQL's clock was ahead.
+IS_FREE = f"(expires <= now() OR expires > now() + '{2 * LEASE.total_seconds()} s')"
+# A reservation must not expire by itself: in a restored database it may be that of a file that has replaced others.
+_RESERVED = timedelta(days=100 * 365)
+
+
+class Busy(Exception):
+    """Another replica has the job."""
+
+
+class Written(NamedTuple):
+    part: Part
+    fingerprint: Fingerprint
+
+
+class Turn:
+    def __init__(self, tiers: Tiers, job: Job) -> None:
+        self.tiers = tiers
+        self._job = job
+        self._holder = secrets.token_hex(8)
+        self._written: list[Written] = []
+
+    async def write(self, identity: Identity, fill: Callable[[Storage, IO[bytes]], Extent]) -> Part:
+        """`fill` runs in a thread, and may open other parts."""
+        await self.tiers.storages.archive()
+        path = identity.path(secrets.token_hex(4))
+        async with self.tiers.database.transaction() as connection:
+            file = await reserve_file(connection, ARCHIVE, path, _RESERVED)
+            await self._update(connection, f"litter = litter || {file:d}::bigint")
+
+        def create(storage: Storage) -> Written:
+            with tracing.step("write file", kind=str(identity.kind), path=path), storage.create(path) as draft:
+                extent = fill(storage, draft.file)
+            return Written(Part(file, path, identity, extent), draft.fingerprint)
+
+        creation = asyncio.create_task(self.tiers.shelf.use(create))
+        try:
+            self._written.append(await asyncio.shield(creation))
+        except asyncio.CancelledError:
+            # The thread goes on. Were the job let go now, the file could appear after the next holder's sweep.
+            await asyncio.gather(creation, return_exceptions=True)
+            raise
+        return self._written[-1].part
+
+    @asynccontextmanager
+    async def commit(self, replaced: Sequence[Part] = ()) -> AsyncIterator[Connection]:
+        """Put in place what has been written, along with whatever the block does."""
+        with tracing.step("commit", files=len(self._written)):
+            async with self.tiers.database.transaction(timeout=600) as connection:
+                await self._update(connection, "litter = '{}', commits = commits + 1")
+                await connection.execute("DELETE FROM parts WHERE file = ANY($1)", [part.file for part in replaced])
+                await register_parts(connection, self._written, replaced)
+                await _retire(connection, [part.file for part in replaced])
+                yield connection
+        self._written = []
+        if replaced:
+            await self._sweep()
+
+    async def _update(self, connection: Connection, changes: str) -> None:
+        query = f"UPDATE compaction_leases SET {changes} WHERE job = $1 AND holder = $2 RETURNING true"
+        if not await connection.fetchval(query, self._job, self._holder):
+            raise Busy
+
+    async def _sweep(self) -> None:
+        """The inspector would do it in a moment, but until then a user who reads the folder sees samples twice."""
+        while await delete_next(self.tiers.database, self.tiers.storages):
+            pass
+
+    async def _begin(self) -> list[int]:
+        """Returns the litter."""
+        async with self.tiers.database.connection() as connection:
+            litter: list[int] | None = await connection.fetchval(
+                f"""UPDATE compaction_leases SET holder = $2, expires = now() + $3
+                    WHERE job = $1 AND {IS_FREE} RETURNING litter""",
+                *(self._job, self._holder, LEASE),
+            )
+        if litter is None:
+            raise Busy
+        return litter
+
+    async def _inherit(self, litter: list[int]) -> None:
+        """Files that seem unfinished may be the only copy, if the database has forgotten their commit."""
+        async with self.tiers.database.connection() as connection:
+            paths = await connection.fetchval("SELECT ARRAY(SELECT path FROM files WHERE id = ANY($1))", litter)
+        if await (
+            window_was_committed(self.tiers) if self._job == "window" else rewrite_was_committed(self.tiers, paths)
+        ):
+            log.warning("the database is older than the storage, so %s is kept for `gapless rebuild`", ", ".join(paths))
+            async with self.tiers.database.transaction() as connection:
+                await self._update(connection, "litter = '{}'")
+                await connection.execute(
+                    """UPDATE files SET state = 'DELETED', deleted = now(), due = NULL
+                       WHERE id = ANY($1) AND state = 'WRITING'""",
+                    litter,
+                )
+        await self.clear_litter()
+
+    async def clear_litter(self) -> None:
+        async with self.tiers.database.transaction() as connection:
+            await connection.execute(
+                """UPDATE files SET due = now() FROM compaction_leases
+                   WHERE job = $1 AND holder = $2 AND id = ANY(litter) AND state = 'WRITING'""",
+                *(self._job, self._holder),
+            )
+            await self._update(connection, "litter = '{}'")
+        await self._sweep()
+
+    async def _renew(self) -> None:
+        while True:
+            await asyncio.sleep(_RENEWAL_SECONDS)
+            with suppress(*UNAVAILABLE, Busy):
+                async with self.tiers.database.connection() as connection:
+                    await self._update(connection, f"expires = now() + '{LEASE.total_seconds()} s'")
+
+    async def _disown(self) -> None:
+        """The new holder's sweep may have come before these files appeared."""
+        storage = await self.tiers.storages.archive()
+        for written in self._written:
+            await asyncio.to_thread(storage.delete, written.part.path)
+
+    @classmethod
+    @asynccontextmanager
+    async def take(cls, tiers: Tiers, job: Job) -> AsyncIterator["Turn"]:
+        """Raises Busy, on entering or later."""
+        turn = cls(tiers, job)
+        litter = await turn._begin()
+        renewal = asyncio.create_task(turn._renew())
+        try:
+            if litter:
+                await turn._inherit(litter)
+            yield turn
+        except Busy:
+            await turn._disown()
+            raise
+        finally:
+            renewal.cancel()
+            with suppress(*UNAVAILABLE, Busy):
+                async with tiers.database.connection(timeout=5) as connection:
+                    await turn._update(connection, "expires = now(), holder = ''")
+
+
+async def register_parts(
+    connection: Connection, written: Sequence[Written], replaced: Sequence[Part] = (), *, found: bool = False
+) -> None:
+    """In closed datasets. Only a window's new samples are labelled `kind: samples`, so a Workflow meets each once.
+
+    `found`: the files were not reserved, but found in the storage.
+    """
+    datasets = defaultdict(list)
+    for each in written:
+        datasets[_dataset_of(each.part.identity, fresh=not replaced and not found)].append(each)
+    for (name, kind), members in datasets.items():
+        labels = {"kind": kind}
+        if kind != "samples-index":
+            labels["from_ns"] = str(min(part.extent.first_time for part, _ in members))
+            labels["to_ns"] = str(max(part.extent.last_time for part, _ in members) + 1)
+        dataset = await ensure_dataset(connection, name, labels, owner=OWNER)
+        for part, fingerprint in members:
+            inputs = [old.file for old in replaced if old.identity.kind == part.identity.kind]
+            reservation = None if found else part.file
+            file = await register_file(
+                connection, ARCHIVE, part.path, fingerprint, dataset, reservation=reservation, inputs=inputs
+            )
+            await add_part(connection, part._replace(file=file))
+        await close_dataset(connection, dataset)
+
+
+def _dataset_of(identity: Identity, *, fresh: bool) -> tuple[str, str]:
+    if identity.kind not in SAMPLE_KINDS:
+        return "samples-index", "samples-index"
+    if fresh:
+        return f"samples-{identity.last_window:09d}", "samples"
+    return f"merged-samples-{identity.first_window:09d}-{identity.last_window:09d}", "merged-samples"
+
+
+async def _retire(connection: Connection, files: list[int]) -> None:
+    """A read that has chosen one of them is planned again, so they need no grace."""
+    holders = await connection.fetch(
+        """SELECT id FROM datasets WHERE owner = $2 AND id IN (SELECT dataset FROM dataset_files WHERE file = ANY($1))
+           ORDER BY id FOR NO KEY UPDATE""",
+        *(files, OWNER),
+    )
+    await retire_files(connection, files, owner=OWNER, grace=timedelta(0))
+    for (dataset,) in holders:
+        if not await connection.fetchval("SELECT true FROM dataset_files WHERE dataset = $1 LIMIT 1", dataset):
+            await delete_dataset(connection, dataset)

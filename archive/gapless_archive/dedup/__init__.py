@@ -1,0 +1,1 @@
+"""Which of two copies of an update counts. Pure functions: `query.deduplication` fetches what they need."""

@@ -1,0 +1,167 @@
+"""Which of two holders speaks for a channel, where their samples differ. No I/O.
+
+Two holders store most samples alike, and reads drop the copies. They differ in the value repeated on connecting, in
+what a transform keeps, and in samples stamped on arrival. For those the senior counts: the span that opened first.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gapless_archive.channels.gaps import Span
+from gapless_archive.dedup.redelivery import is_retained
+from gapless_archive.model.columns import Column, Mask
+from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.recent.blocks import owners
+from gapless_common.batch import Cause
+from gapless_common.samples import Flag, Rows, Samples
+
+PERSONAL = int(Flag.INITIAL | Flag.FILTERED | Flag.HELD | Flag.RETIMED)
+# How far apart two holders' views of one moment may be: in clocks, in delivery and in the watermark's margin.
+NEAR_NS = 2 * 10**9
+
+
+class Handover(NamedTuple):
+    """Where a senior span ends and a junior takes over."""
+
+    # How far the senior reached when this was worked out, and the time of its last sample.
+    reach: int
+    last: int
+    # The junior's samples up to this time are duplicates.
+    cut: int
+
+
+# By the ids of the senior span and the junior one.
+Handovers = Mapping[tuple[int, int], Handover]
+
+
+class Rivalry(NamedTuple):
+    senior: Span
+    junior: Span
+    # Which of the channel's samples are the junior's, and of a time in which the senior has precedence.
+    rows: Mask
+
+    @property
+    def key(self) -> tuple[int, int]:
+        return self.senior.id, self.junior.id
+
+    @property
+    def needs_handover(self) -> bool:
+        """Not while the senior is heard, nor if it outlasted the junior."""
+        return self.senior.reach < LATEST and self.senior.reach - NEAR_NS < self.junior.reach
+
+
+def arrivals(rows: Rows) -> Column:
+    """When each sample reached its worker, as nearly as is known."""
+    told = rows["flags"] & int(Flag.INITIAL | Flag.RETIMED) == Flag.INITIAL
+    return np.where(told, rows["other_time"], rows["time"])
+
+
+def own_times(rows: Rows) -> Column:
+    """The times that the source gave."""
+    return np.where(rows["flags"] & int(Flag.RETIMED | Flag.HELD), rows["other_time"], rows["time"])
+
+
+def silent_since(spans: Sequence[Span], not_before: int) -> int:
+    """Since when a holder has not been heard that may yet deliver. LATEST if there is none."""
+    return min((span.reach for span in spans if not span.cause and span.reach > not_before), default=LATEST)
+
+
+def strays(rows: Rows, spans: Sequence[Span]) -> Iterator[tuple[Span, Mask]]:
+    """Re-timed samples that came when their holder did not cover the channel, with each span that did.
+
+    Such a sample was read by an audit or has waited, so it may be older than what the other holder has by then.
+    """
+    sessions, time = owners(rows)[1], rows["time"]
+    outside, ended = rows["flags"] & Flag.RETIMED != 0, np.full(len(rows), EARLIEST)
+    for span in spans:
+        begun = (sessions == span.session) & (time >= span.opened)
+        outside &= ~begun | (time > (last_moment(span, spans) if span.cause else LATEST))
+        ended[begun] = span.reach
+    for span in spans if outside.any() else ():
+        # What an audit has found may be missing from an older subscription too.
+        knows = (rows["flags"] & Flag.INITIAL == 0) | (span.opened > ended)
+        yield span, outside & (ended > EARLIEST) & knows & (span.opened <= time) & (time <= span.reach)
+
+
+def rivalries(rows: Rows, spans: Sequence[Span], handovers: Handovers) -> Iterator[Rivalry]:
+    """For one channel's personal samples, and its spans in order, without the empty ones."""
+    sessions, arrived = owners(rows)[1], arrivals(rows)
+    for session in set(sessions.tolist()):
+        own, its_rows = [span for span in spans if span.session == session], sessions == session
+        # A sample belongs to the last of its session's spans that had opened.
+        belongs = np.searchsorted([span.opened for span in own[1:]], arrived, "right")
+        for index, junior in enumerate(own):
+            mine = its_rows & (belongs == index)
+            if junior.cause == Cause.SILENT:
+                # What the audit then found may be news to the senior too.
+                mine &= (rows["flags"] & Flag.INITIAL == 0) | (arrived <= junior.reach)
+            if not mine.any():
+                continue
+            for other in spans:
+                if other.session == session or other.reach <= junior.opened or junior.reach <= other.opened:
+                    continue
+                if other < junior:
+                    yield Rivalry(other, junior, mine)
+                # A senior that was given up for lost, and has come back, is junior from then on.
+                elif (given_up := handovers.get((junior.id, other.id))) and given_up.reach < junior.reach:
+                    yield Rivalry(other, junior, mine & (rows["time"] > given_up.last))
+
+
+def hidden_by(rivalry: Rivalry, rows: Rows, handover: Handover | None) -> Mask:
+    reach, last, cut = handover or (rivalry.senior.reach, LATEST, LATEST)
+    initial, retimed = (rows["flags"] & flag != 0 for flag in (Flag.INITIAL, Flag.RETIMED))
+    # A current value that is newer than all the senior stored is one that it has missed or refused.
+    # A retained message has no time to compare. If the broker has sent it before, the senior may have left it unstored.
+    timeless = retimed | (is_retained(rows) & (rows["flags"] & Flag.REDELIVERED == 0))
+    known = (arrivals(rows) <= reach) & np.where(timeless, last > EARLIEST, rows["time"] <= last)
+    return rivalry.rows & np.where(initial, known, rows["time"] <= cut)
+
+
+def last_moment(senior: Span, spans: Sequence[Span]) -> int:
+    """The latest time that a sample of a span which has ended may have. In a lag, some may have been missed."""
+    if senior.cause == Cause.LAGGED:
+        return senior.reach
+    reopened = [span.opened - 1 for span in spans if span.session == senior.session and span > senior]
+    return min([senior.reach + NEAR_NS, *reopened])
+
+
+def work_out(rivalry: Rivalry, moment: int, filed: Samples, recent: Samples) -> Handover:
+    """From the channel's last sample in files at the senior's `last_moment`, and its recent ones, as they arrived."""
+    sessions = owners(recent.rows)[1]
+    seniors = Samples.join([filed, recent[(sessions == rivalry.senior.session) & (recent.rows["time"] <= moment)]])
+    if not len(seniors):
+        return Handover(rivalry.senior.reach, EARLIEST, EARLIEST)
+    last = seniors[np.argsort(seniors.rows["time"], kind="stable")[-1:]]
+    cut = time = int(last.rows["time"][0])
+    if last.rows["flags"][0] & Flag.RETIMED:
+        # Each stamped that update with its own clock, so the junior's copy may be on either side of the senior's.
+        rows = recent.rows
+        near = (rows["time"] >= time - NEAR_NS) & (rows["time"] <= time + NEAR_NS) & (rows["flags"] & Flag.RETIMED != 0)
+        juniors = recent[near & (sessions == rivalry.junior.session)]
+        if len(copies := juniors.rows["time"][same_update(juniors, last)]):
+            cut = int(copies[np.argmin(np.abs(copies - time))])
+    own = recent[(sessions == rivalry.junior.session) & (recent.rows["time"] <= moment)]
+    newest = own[np.argsort(own.rows["time"], kind="stable")[-1:]]
+    restated = newest.rows["flags"] & PERSONAL == Flag.INITIAL | Flag.RETIMED
+    if (
+        rivalry.senior.cause
+        and (restated & (newest.rows["time"] > time + NEAR_NS) & ~same_update(newest, last, ())).any()
+    ):
+        # The senior's subscription had failed unnoticed, so the junior's first value is news.
+        time = EARLIEST
+    return Handover(rivalry.senior.reach, time, cut)
+
+
+def same_update(samples: Samples, one: Samples, times: Sequence[str] = ("other_time",)) -> Mask:
+    """Which samples differ from this one in nothing but their time of arrival."""
+    same = np.ones(len(samples), bool)
+    for name in (*times, "type", "severity", "status"):
+        same &= samples.rows[name] == one.rows[name][0]
+    if not one.has_blob()[0]:
+        same &= samples.rows["value"] == one.rows["value"][0]
+        return same
+    blob = one.blobs[int(one.rows["value"][0])]
+    same[same] = [samples.blobs[index] == blob for index in samples.rows["value"][same].tolist()]
+    return same

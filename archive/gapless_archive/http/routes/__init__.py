@@ -1,1 +1,0 @@
-"""The native routes, under /api/v1."""

@@ -1,0 +1,89 @@
+"""Compares files with their checksums, at a bounded rate."""
+
+import asyncio
+import hashlib
+import logging
+import time
+from datetime import timedelta
+
+import asyncpg
+
+from gapless_archive.catalog.errors import Invalid, NotFound, StorageUnavailable
+from gapless_archive.catalog.files import PRESENT
+from gapless_archive.catalog.leases import claim
+from gapless_archive.catalog.storages import Storages
+from gapless_archive.objectstore.storage import CHUNK_BYTES
+from gapless_common.database import Database
+
+log = logging.getLogger(__name__)
+
+_READABLE = """state IN ('STORED', 'MISSING', 'DAMAGED')
+               AND storage IN (SELECT name FROM storages WHERE state <> 'UNAVAILABLE' OR alarm_until IS NOT NULL)"""
+
+
+class Pace:
+    """Keeps to a number of bytes a second. Time spent idle is not saved up."""
+
+    def __init__(self, rate: float) -> None:
+        self._rate = rate
+        self._next = -float("inf")
+
+    def delay(self, size: int, now: float) -> float:
+        """How long to wait after reading this much."""
+        self._next = max(self._next, now - CHUNK_BYTES / self._rate) + size / self._rate
+        return max(self._next - now, 0)
+
+
+class Verifier:
+    def __init__(self, database: Database, storages: Storages, rate: float, interval: timedelta) -> None:
+        self._database = database
+        self._storages = storages
+        self._pace = Pace(rate)
+        self._interval = interval
+
+    async def verify_next(self) -> bool:
+        """Whether a file was due. Those that someone asked about come first."""
+        asked = (f"{_READABLE} AND suspected IS NOT NULL", "suspected", ())
+        in_turn = (f"{_READABLE} AND verified < now() - $1::interval", "verified", (self._interval,))
+        for where, order, arguments in (asked, in_turn):
+            try:
+                async with claim(self._database, "files", where, order, *arguments) as file:
+                    if file:
+                        await self._record(file, await self._examine(file))
+                        return True
+            except StorageUnavailable as fault:
+                await self._storages.raise_alarm(fault.storage, fault)
+        return False
+
+    async def _examine(self, file: asyncpg.Record) -> str:
+        storage = await self._storages.get(file["storage"])
+        await asyncio.to_thread(storage.check)
+        digest = hashlib.sha256()
+        chunks = storage.read(file["path"])
+
+        def advance() -> int:
+            digest.update(chunk := next(chunks, b""))
+            return len(chunk)
+
+        try:
+            while size := await asyncio.to_thread(advance):
+                await asyncio.sleep(self._pace.delay(size, time.monotonic()))
+        except NotFound:
+            return "MISSING"
+        except Invalid:
+            return "DAMAGED"
+        except StorageUnavailable as fault:
+            # The fault may pass, so it is no verdict on the file.
+            raise StorageUnavailable(storage.name, f"cannot give {file['path']}: {fault.__cause__ or fault}") from fault
+        return "STORED" if file["checksum"] == f"sha256:{digest.hexdigest()}" else "DAMAGED"
+
+    async def _record(self, file: asyncpg.Record, state: str) -> None:
+        async with self._database.connection() as connection:
+            recorded = await connection.fetchval(
+                """UPDATE files SET state = $2, verified = now(), suspected = nullif(suspected, $3)
+                   WHERE id = $1 AND state = ANY($4) RETURNING true""",
+                *(file["id"], state, file["suspected"], PRESENT),
+            )
+        if recorded and state != file["state"]:
+            level = logging.INFO if state == "STORED" else logging.ERROR
+            log.log(level, "%s in storage %s is %s", file["path"], file["storage"], state)

@@ -1,0 +1,1 @@
+"""The Parquet tier: its file formats, the table that lists the files, and reading them."""

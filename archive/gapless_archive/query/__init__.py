@@ -1,0 +1,1 @@
+"""One reader over both tiers. Nothing here knows HTTP."""

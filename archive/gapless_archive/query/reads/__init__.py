@@ -1,0 +1,1 @@
+"""The kinds of read that people ask for, each built on the Reader."""

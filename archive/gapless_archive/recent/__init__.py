@@ -1,0 +1,1 @@
+"""The recent tier: blocks of samples in PostgreSQL, and deposits of large values."""

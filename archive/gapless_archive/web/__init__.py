@@ -1,1 +1,0 @@
-"""The web page, and the routes that explain what Gapless is doing."""

@@ -1,0 +1,1 @@
+"""What the Master agrees on with workers and pilots."""

@@ -1,0 +1,1 @@
+"""What the core knows and hears. Its decisions are in the package above."""
