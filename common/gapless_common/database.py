@@ -6,7 +6,7 @@ import os
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, suppress
 from importlib.resources import files
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import asyncpg
 from asyncpg.connect_utils import SessionAttribute
@@ -46,6 +46,10 @@ _END_FROZEN = """
           AND state = 'active' AND wait_event_type = 'Client' AND state_change < now() - make_interval(secs => $1)"""
 # A use of a connection that lasts this long may be waiting for such a client.
 _SUSPICIOUS_SECONDS = 1
+
+
+# Some tables can grow ten thousandfold in a second, while a plan made for the small table is still in use.
+USE_INDEXES = "SET LOCAL enable_seqscan = off"
 
 
 class SchemaTooNew(RuntimeError):
@@ -95,6 +99,25 @@ class Database:
         """If this raises one of UNAVAILABLE, the transaction may or may not have been committed."""
         async with self.connection(timeout) as connection, connection.transaction():
             yield connection
+
+    @asynccontextmanager
+    async def snapshot(self) -> AsyncIterator[Connection]:
+        """A connection on which all statements see the same moment."""
+        async with self.connection() as connection, connection.transaction(isolation="repeatable_read", readonly=True):
+            yield connection
+
+    async def fetch(self, query: str, *arguments: object, timeout: float = 30.0) -> list[asyncpg.Record]:
+        """One statement, on any connection. So are the next two."""
+        async with self.connection(timeout) as connection:
+            return await connection.fetch(query, *arguments)
+
+    async def fetchval(self, query: str, *arguments: object, timeout: float = 30.0) -> Any:
+        rows = await self.fetch(query, *arguments, timeout=timeout)
+        return rows[0][0] if rows else None
+
+    async def execute(self, query: str, *arguments: object, timeout: float = 30.0) -> None:
+        async with self.connection(timeout) as connection:
+            await connection.execute(query, *arguments)
 
     def close(self) -> None:
         if self._search:
@@ -156,6 +179,15 @@ class Database:
                 "jit": "off",
             },
         )
+
+
+# For a statement that may, but need not, be part of a transaction.
+Executor: TypeAlias = Connection | Database
+
+
+def let_go_if_frozen(rows: int) -> str:
+    """Before a lock that another replica could want. Preparing many rows on a busy machine must not look frozen."""
+    return f"SET LOCAL idle_in_transaction_session_timeout = {3000 + rows // 2}"
 
 
 async def _apply_migrations(connection: Connection) -> None:

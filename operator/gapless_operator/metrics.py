@@ -7,8 +7,8 @@ from prometheus_client import Counter, Metric
 from gapless_common.batch import Cause
 from gapless_common.telemetry.metrics import gauge, gauge_by
 from gapless_operator.core.master import Core
+from gapless_operator.core.model.graph import Worker
 from gapless_operator.core.model.status import Notice
-from gapless_operator.core.worker import Worker
 from gapless_operator.resources import Resources
 from gapless_protos.control_pb2 import Command
 

@@ -11,9 +11,8 @@ from pydantic import ValidationError
 from gapless_common.database import Connection, Database
 from gapless_common.resources.subscription import Recipe, Subscription
 from gapless_operator.core.model.events import OriginStored, RecipeStored, StoredEvent, WorkerExpected
-from gapless_operator.core.model.graph import Claim
+from gapless_operator.core.model.graph import Claim, Worker
 from gapless_operator.core.model.status import Placement, SubscriptionStatus
-from gapless_operator.core.worker import Worker
 
 
 class Deposed(Exception):

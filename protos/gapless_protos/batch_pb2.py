@@ -24,19 +24,21 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1agapless_protos/batch.proto\x12\ngapless.v1\"\xfd\x01\n\x05\x42\x61tch\x12\x0f\n\x07session\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12\x0e\n\x06worker\x18\x03 \x01(\t\x12\x14\n\x0cwatermark_ns\x18\x04 \x01(\x03\x12\x1f\n\x05marks\x18\x05 \x03(\x0b\x32\x10.gapless.v1.Mark\x12-\n\x0c\x64\x65scriptions\x18\x06 \x03(\x0b\x32\x17.gapless.v1.Description\x12\x10\n\x08restated\x18\x07 \x01(\x08\x12\x14\n\x0ctraceparents\x18\x08 \x03(\t\x12\"\n\x07matches\x18\t \x03(\x0b\x32\x11.gapless.v1.Match\x12\x0f\n\x07rewound\x18\n \x01(\x08\"[\n\x04Mark\x12\x10\n\x08\x63hannels\x18\x01 \x03(\t\x12\x0f\n\x07time_ns\x18\x02 \x01(\x03\x12\r\n\x05\x63\x61use\x18\x03 \x01(\t\x12\x0f\n\x07resumed\x18\x04 \x01(\x08\x12\x10\n\x08\x63onfirms\x18\x05 \x01(\x08\"+\n\x05Match\x12\x10\n\x08wildcard\x18\x01 \x01(\t\x12\x10\n\x08\x63hannels\x18\x02 \x03(\t\"G\n\x0b\x44\x65scription\x12\x10\n\x08\x63hannels\x18\x01 \x03(\t\x12\x0f\n\x07time_ns\x18\x02 \x01(\x03\x12\x15\n\rmetadata_json\x18\x03 \x01(\tb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1agapless_protos/batch.proto\x12\ngapless.v1\"\x81\x02\n\x05\x42\x61tch\x12\x0f\n\x07session\x18\x01 \x01(\t\x12\x10\n\x08sequence\x18\x02 \x01(\x04\x12\x0e\n\x06worker\x18\x03 \x01(\t\x12\x14\n\x0cwatermark_ns\x18\x04 \x01(\x03\x12\x1f\n\x05marks\x18\x05 \x03(\x0b\x32\x10.gapless.v1.Mark\x12-\n\x0c\x64\x65scriptions\x18\x06 \x03(\x0b\x32\x17.gapless.v1.Description\x12\x14\n\x08restated\x18\x07 \x01(\x08\x42\x02\x18\x01\x12\x14\n\x0ctraceparents\x18\x08 \x03(\t\x12\"\n\x07matches\x18\t \x03(\x0b\x32\x11.gapless.v1.Match\x12\x0f\n\x07rewound\x18\n \x01(\x08\"[\n\x04Mark\x12\x10\n\x08\x63hannels\x18\x01 \x03(\t\x12\x0f\n\x07time_ns\x18\x02 \x01(\x03\x12\r\n\x05\x63\x61use\x18\x03 \x01(\t\x12\x0f\n\x07resumed\x18\x04 \x01(\x08\x12\x10\n\x08\x63onfirms\x18\x05 \x01(\x08\"+\n\x05Match\x12\x10\n\x08wildcard\x18\x01 \x01(\t\x12\x10\n\x08\x63hannels\x18\x02 \x03(\t\"G\n\x0b\x44\x65scription\x12\x10\n\x08\x63hannels\x18\x01 \x03(\t\x12\x0f\n\x07time_ns\x18\x02 \x01(\x03\x12\x15\n\rmetadata_json\x18\x03 \x01(\tb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
 _builder.BuildTopDescriptorsAndMessages(DESCRIPTOR, 'gapless_protos.batch_pb2', _globals)
 if not _descriptor._USE_C_DESCRIPTORS:
   DESCRIPTOR._loaded_options = None
+  _globals['_BATCH'].fields_by_name['restated']._loaded_options = None
+  _globals['_BATCH'].fields_by_name['restated']._serialized_options = b'\030\001'
   _globals['_BATCH']._serialized_start=43
-  _globals['_BATCH']._serialized_end=296
-  _globals['_MARK']._serialized_start=298
-  _globals['_MARK']._serialized_end=389
-  _globals['_MATCH']._serialized_start=391
-  _globals['_MATCH']._serialized_end=434
-  _globals['_DESCRIPTION']._serialized_start=436
-  _globals['_DESCRIPTION']._serialized_end=507
+  _globals['_BATCH']._serialized_end=300
+  _globals['_MARK']._serialized_start=302
+  _globals['_MARK']._serialized_end=393
+  _globals['_MATCH']._serialized_start=395
+  _globals['_MATCH']._serialized_end=438
+  _globals['_DESCRIPTION']._serialized_start=440
+  _globals['_DESCRIPTION']._serialized_end=511
 # @@protoc_insertion_point(module_scope)

@@ -16,6 +16,11 @@ if sys.version_info >= (3, 11):
 else:
     from typing_extensions import TypeAlias as _TypeAlias, Never as _Never
 
+if sys.version_info >= (3, 13):
+    from warnings import deprecated as _deprecated
+else:
+    from typing_extensions import deprecated as _deprecated
+
 DESCRIPTOR: _descriptor.FileDescriptor
 
 @_typing.final
@@ -38,8 +43,16 @@ class Batch(_message.Message):
     worker: _builtins.str
     watermark_ns: _builtins.int
     """All that the open channels' sources sent before this time is in this batch or an earlier one."""
-    restated: _builtins.bool
-    """The marks end by opening every channel that is open. Sent after the archive has had to skip batches."""
+    @_builtins.property
+    @_deprecated("""This field has been marked as deprecated using proto field options.""")
+    def restated(self) -> _builtins.bool:
+        """Neither set nor read. The marks of a full resync need no flag."""
+
+    @restated.setter
+    @_deprecated("""This field has been marked as deprecated using proto field options.""")
+    def restated(self, value: _builtins.bool) -> None:
+        """Neither set nor read. The marks of a full resync need no flag."""
+
     rewound: _builtins.bool
     """The worker's clock was set back, so this watermark holds although earlier ones were later."""
     @_builtins.property

@@ -3,8 +3,8 @@
 import pytest
 
 from gapless_operator.core.model.graph import Hold
+from gapless_operator.core.model.link import Link as MasterLink
 from gapless_operator.core.origins import Origins
-from gapless_operator.core.worker import Link as MasterLink
 from gapless_worker.control.link import Link as WorkerLink
 from tests.simulation import trial
 from tests.simulation.invariants import Violation

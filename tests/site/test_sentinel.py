@@ -73,4 +73,4 @@ async def test_nothing_is_lost_or_repeated_when_the_primary_dies(watched, archiv
     finally:
         courier.cancel()
         ingest.kill()
-    assert python_values(await archive.reader.take("x", T0, 100)) == list(range(1, 31))
+    assert python_values(await archive.read("x", T0)) == list(range(1, 31))

@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 
 from gapless_archive.catalog.storages import Storages
-from gapless_archive.compaction.lease import Busy
 from gapless_archive.compaction.service import Compactor
 from gapless_archive.ingest.commit import commit_entries
 from gapless_archive.ingest.entries import read_entry
 from gapless_archive.ingest.first_values import Reconnections
 from gapless_archive.model.errors import Moved
+from gapless_archive.parquet.leases import Busy
 from gapless_archive.query.reader import Reader
 from gapless_archive.query.tiers import Tiers
 from gapless_archive.recent.deposits import Depositor

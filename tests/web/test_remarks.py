@@ -1,8 +1,8 @@
 """What holders say reaches the diagnosis and the status, through the real worker logic, core and PostgreSQL."""
 
-from gapless_archive.channels.status import read_status
 from gapless_archive.diagnosis.case import gather_case
 from gapless_archive.diagnosis.diagnosis import diagnose
+from gapless_archive.master.status import read_status
 from gapless_common.remarks import Topic
 from gapless_operator import state
 from gapless_operator.recorder import Recorder

@@ -7,8 +7,9 @@ from random import Random
 import pytest
 from pydantic import ValidationError
 
-from gapless_archive.catalog.errors import Conflict, Invalid
+from gapless_archive.model.errors import Conflict, Invalid
 from gapless_archive.workflows import requests, transfer
+from gapless_archive.workflows.jobs import Over, find_attempt
 from gapless_archive.workflows.runs import advance_runs
 from gapless_common.control.jobs import Header, Outcome, Trailer, encode_line
 from gapless_common.resources.base import Selector
@@ -59,7 +60,7 @@ class Bench:
         return Task(row["workflow"], row["run"], step["name"], row["step"], step["retries"], 9, "p", row["cancelled"])
 
     async def deliver(self, attempt, name="result", content=b"x", trailer=True):
-        found = await transfer.find_attempt(self.rig.database, attempt.id, attempt.secret)
+        found = await find_attempt(self.rig.database, attempt.id, attempt.secret)
         body = [encode_line(Header(name=name, size=len(content), checksum=checksum(content))), content]
         body += [encode_line(Trailer(error="", log=""))] * trailer
         await transfer.receive_outputs(self.rig.database, self.rig.storages, found, iter(body))
@@ -154,15 +155,15 @@ async def test_only_one_attempts_output_is_registered_and_the_rest_is_cleared_aw
     [lost] = await bench.round()
     await bench.round(Ending(attempt=lost.id, outcome=Outcome.LOST))
     [current] = await bench.round()
-    with pytest.raises(transfer.Over):
+    with pytest.raises(Over):
         await bench.deliver(lost, content=b"stale")
-    with pytest.raises(transfer.Over):
+    with pytest.raises(Over):
         await bench.deliver(current._replace(secret=lost.secret))
     for wrong in ({"trailer": False}, {"name": "../../escape"}):
         with pytest.raises(Invalid):
             await bench.deliver(current, **wrong)
     twice = await asyncio.gather(*(bench.deliver(current, content=b"good") for _ in range(2)), return_exceptions=True)
-    assert {type(result) for result in twice} == {type(None), transfer.Over}
+    assert {type(result) for result in twice} == {type(None), Over}
     # The Master has not yet heard of the success.
     await bench.round(Ending(attempt=current.id, outcome=Outcome.LOST))
     await bench.rig.work()

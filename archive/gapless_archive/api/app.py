@@ -11,8 +11,19 @@ from gapless_archive.api.appliance import backfill, data_routes, name_routes
 from gapless_archive.api.errors import RESPONSES, handle_errors
 from gapless_archive.api.gate import Gate
 from gapless_archive.api.metrics import TRACING, metrics_router, timed
-from gapless_archive.api.native import catalog, derived, gaps, live, samples, state, workflows
-from gapless_archive.api.native import diagnosis as web
+from gapless_archive.api.native import (
+    datasets,
+    derived,
+    diagnosis,
+    files,
+    gaps,
+    live,
+    maintenance,
+    samples,
+    state,
+    storages,
+    workflows,
+)
 from gapless_archive.api.parameters import refuse_unknown_parameters
 from gapless_archive.api.replies import Tables
 from gapless_archive.api.web.page import with_page
@@ -40,7 +51,7 @@ def create_app(process: Process, settings: ArchiveSettings, database: Database, 
         telemetry=TRACING,
     )
     app.state.database = database
-    app.state.reader = Reader(database, Storages(database, settings.storage))
+    app.state.reader = Reader(database, known := Storages(database, settings.storage))
     app.state.tables = Tables()
     app.state.stopping = process.stopping
     app.state.live_streams = asyncio.Semaphore(live.MAX_STREAMS)
@@ -54,9 +65,13 @@ def create_app(process: Process, settings: ArchiveSettings, database: Database, 
     for router in (
         *_READS,
         backfill.router,
-        web.router(),
-        *catalog.routers(database, settings),
-        *workflows.routers(database, settings),
+        diagnosis.router(),
+        storages.router(database, known),
+        files.router(database, known),
+        datasets.router(database),
+        maintenance.router(database, known, settings.redis_urls[0]),
+        workflows.for_users(database),
+        workflows.for_pilots(database, known),
     ):
         app.include_router(router, dependencies=strict, responses=RESPONSES)
     # The appliance ignores parameters that it does not know, and its clients send many.

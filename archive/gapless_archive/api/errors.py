@@ -11,8 +11,7 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
-from gapless_archive.model.errors import Unreadable
-from gapless_archive.queries.errors import BadQuery, NotFound
+from gapless_archive.model.errors import BadQuery, CatalogError, StorageFull, StorageUnavailable, Unreadable
 from gapless_common.database import UNAVAILABLE
 from gapless_common.errors import cause_of
 
@@ -45,10 +44,10 @@ def explain(error: Exception) -> tuple[int, str]:
             return 400, "; ".join(_describe(item) for item in error.errors()[:5])
         case BadQuery():
             return 400, str(error)
-        case NotFound():
-            return 404, str(error)
-        case Unreadable():
-            return 503, str(error)
+        case CatalogError():
+            return error.status, str(error)
+        case Unreadable() | StorageUnavailable():
+            return 507 if isinstance(error, StorageFull) else 503, str(error)
         case asyncpg.DataError() | asyncpg.ProgramLimitExceededError() | UnicodeError():
             return 400, f"a parameter cannot be used: {str(error)[:300]}"
         case _ if isinstance(error, UNAVAILABLE):
@@ -65,8 +64,9 @@ def handle_errors(app: FastAPI) -> None:
             log.warning("%s %s: %s", request.method, request.url.path, message)
         return refusal(status, message, error.headers if isinstance(error, HTTPException) else None)
 
-    expected = (HTTPException, RequestValidationError, BadQuery, NotFound, Unreadable, UnicodeError, *UNAVAILABLE)
-    for kind in (*expected, asyncpg.DataError, asyncpg.ProgramLimitExceededError, Exception):
+    ours = (BadQuery, CatalogError, Unreadable, StorageUnavailable)
+    of_postgres = (*UNAVAILABLE, asyncpg.DataError, asyncpg.ProgramLimitExceededError)
+    for kind in (HTTPException, RequestValidationError, UnicodeError, *ours, *of_postgres, Exception):
         app.add_exception_handler(kind, answer)
 
 

@@ -11,8 +11,8 @@ from pydantic import BaseModel, ConfigDict, Field, StringConstraints
 from gapless_archive.api.formats.as_json import MAX_ROWS
 from gapless_archive.api.formats.frame import USUAL_DETAILS, Detail
 from gapless_archive.api.replies import Tables
+from gapless_archive.model.errors import BadQuery
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.queries.errors import BadQuery
 from gapless_archive.query.reader import Reader
 from gapless_archive.query.reads.patterns import MAX_PATTERN_LENGTH
 from gapless_archive.query.reads.search import Search, require_known, search

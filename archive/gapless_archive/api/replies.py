@@ -14,7 +14,7 @@ from gapless_archive.api.formats.as_arrow import ArrowWriter
 from gapless_archive.api.formats.as_csv import CsvWriter
 from gapless_archive.api.formats.as_json import MAX_ROWS, MAX_VALUE_BYTES, JsonPage
 from gapless_archive.api.formats.frame import Frame, length
-from gapless_archive.queries.errors import BadQuery
+from gapless_archive.model.errors import BadQuery
 from gapless_common.times import format_time
 
 log = logging.getLogger(__name__)

@@ -6,8 +6,12 @@ from concurrent.futures import ThreadPoolExecutor
 from datetime import timedelta
 from typing import NamedTuple, TypeVar
 
-from gapless_archive.catalog.errors import Conflict, NotFound
-from gapless_archive.catalog.files import reserve_file
+from gapless_archive.catalog.datasets import GONE, lock_dataset, register_file
+from gapless_archive.catalog.files import file_at, get_file, lacking_files, reserve_file
+from gapless_archive.catalog.requests import close_if_complete
+from gapless_archive.catalog.storages import Storages
+from gapless_archive.catalog.views import FileView
+from gapless_archive.model.errors import Conflict, NotFound, StorageUnavailable
 from gapless_archive.objectstore.storage import Fingerprint, Storage, check_path, describe
 from gapless_common.database import Database
 
@@ -30,13 +34,7 @@ async def in_copy_thread(work: Callable[[], Result]) -> Result:
 async def copy_in(
     database: Database, storage: Storage, path: str, chunks: Iterable[bytes], expected: Fingerprint | None
 ) -> Copy:
-    async with database.connection() as connection:
-        known = await connection.fetchrow(
-            "SELECT * FROM files WHERE storage = $1 AND path = $2 AND state <> 'DELETED'",
-            storage.name,
-            check_path(path),
-        )
-    reservation = None
+    known, reservation = await file_at(database, storage.name, check_path(path)), None
     if known and known["state"] == "DELETING":
         raise Conflict(f"{path} in storage {storage.name} is being deleted")
     if known and known["state"] != "WRITING":
@@ -46,8 +44,7 @@ async def copy_in(
         expected = registered
     # Reserving the path of a stranger's file would have it deleted.
     elif known or not await asyncio.to_thread(_exists, storage, path):
-        async with database.connection() as connection:
-            reservation = await reserve_file(connection, storage.name, path, _RESERVATION)
+        reservation = await reserve_file(database, storage.name, path, _RESERVATION)
 
     def write() -> Fingerprint:
         with storage.create(path, expected) as draft:
@@ -63,3 +60,30 @@ def _exists(storage: Storage, path: str) -> bool:
     except NotFound:
         return False
     return True
+
+
+async def copy_into_dataset(
+    database: Database,
+    storages: Storages,
+    name: str,
+    storage: str,
+    path: str,
+    chunks: Iterable[bytes],
+    fingerprint: Fingerprint,
+) -> FileView:
+    """Copy a user's file to `datasets/NAME/PATH`, and register it in an open dataset."""
+    path = f"datasets/{name}/{path}"
+    async with database.connection() as connection:
+        dataset = await lock_dataset(connection, name)
+        is_new = await lacking_files(connection, dataset["id"], [path])
+    if dataset["owner"] or dataset["state"] in GONE or (is_new and dataset["state"] != "OPEN"):
+        raise Conflict(f"dataset {name} is {dataset['state']}, and takes no files from users")
+    try:
+        copy = await copy_in(database, await storages.get(storage), path, chunks, fingerprint)
+    except StorageUnavailable as fault:
+        await storages.raise_alarm(storage, fault)
+        raise
+    async with database.transaction() as connection:
+        file = await register_file(connection, storage, path, fingerprint, dataset["id"], reservation=copy.reservation)
+        await close_if_complete(connection, dataset["id"])
+        return await get_file(connection, file)

@@ -14,13 +14,8 @@ import msgpack
 from redis.asyncio import Redis
 from redis.exceptions import RedisError
 
-from gapless_archive.channels.descriptions import store_descriptions
-from gapless_archive.channels.registry import Channels
-from gapless_archive.ingest.contents import descriptions_in, read_frame, with_owners
-from gapless_archive.ingest.matches import matches_in, store_matches
-from gapless_archive.recent.writes import Write
 from gapless_common.database import Connection, Database
-from gapless_common.streams import DEAD_LETTERS, STREAMS
+from gapless_common.streams import DEAD_LETTERS
 
 log = logging.getLogger(__name__)
 
@@ -90,47 +85,32 @@ async def list_dead_letters(database: Database, after: int = 0, limit: int = 100
     ]
 
 
-async def replay_dead_letter(database: Database, redis: Redis, id_: int) -> None:
-    """Raises LookupError if there is none, and ValueError for a batch that still cannot be stored, which then stays."""
-    async with database.connection(timeout=120) as connection:
-        row = await connection.fetchrow("SELECT stream, fields FROM dead_letters WHERE id = $1", id_)
-        if row is None:
-            raise LookupError(f"there is no dead letter {id_}")
-        fields = msgpack.unpackb(row["fields"])
-        if row["stream"] in STREAMS:
-            stream, entry = await _replay_batch(connection, id_, fields.get(b"batch", b""))
-        else:
-            await redis.xadd(row["stream"], fields)
-            stream, entry = await _remove(connection, id_)
-    await _unmirror(redis, stream, entry)
+async def read_dead_letter(connection: Connection, id_: int) -> tuple[str, Any]:
+    """Its stream and its fields."""
+    if (row := await connection.fetchrow("SELECT stream, fields FROM dead_letters WHERE id = $1", id_)) is None:
+        raise LookupError(f"there is no dead letter {id_}")
+    return row["stream"], msgpack.unpackb(row["fields"])
+
+
+async def previews_with(connection: Connection, stream: str, text: str) -> list[tuple[int, Fields]]:
+    query = "SELECT id, preview FROM dead_letters WHERE stream = $1 AND position($2 in preview) > 0"
+    return [(id_, msgpack.unpackb(preview)) for id_, preview in await connection.fetch(query, stream, text.encode())]
 
 
 async def discard_dead_letter(database: Database, redis: Redis, id_: int) -> None:
     async with database.connection() as connection:
-        stream, entry = await _remove(connection, id_)
-    await _unmirror(redis, stream, entry)
+        stream, entry = await remove_dead_letter(connection, id_)
+    await unmirror_dead_letter(redis, stream, entry)
 
 
-async def _replay_batch(connection: Connection, id_: int, frame: bytes) -> tuple[str, str]:
-    """Its session has moved on, so its marks are not applied, and the gap that was declared for it remains."""
-    contents, channels = read_frame(frame), Channels()
-    session = await connection.fetchval("SELECT id FROM sessions WHERE name = $1", contents.batch.session)
-    prepared = Write(await with_owners(connection, channels, [(session or 0, contents)]), "backfill")
-    async with connection.transaction():
-        write = await prepared.insert(connection)
-        await store_descriptions(connection, write, descriptions_in([contents], channels.ids))
-        await store_matches(connection, matches_in([contents.batch]))
-        return await _remove(connection, id_)
-
-
-async def _remove(connection: Connection, id_: int) -> tuple[str, str]:
+async def remove_dead_letter(connection: Connection, id_: int) -> tuple[str, str]:
     row = await connection.fetchrow("DELETE FROM dead_letters WHERE id = $1 RETURNING stream, entry", id_)
     if row is None:
         raise LookupError(f"there is no dead letter {id_}")
     return row["stream"], row["entry"]
 
 
-async def _unmirror(redis: Redis, stream: str, entry: str) -> None:
+async def unmirror_dead_letter(redis: Redis, stream: str, entry: str) -> None:
     with suppress(RedisError, OSError):
         mirrored: Any = await redis.xrange(DEAD_LETTERS)
         for id_, fields in mirrored:

@@ -5,22 +5,22 @@ import logging
 
 import asyncpg
 
-from gapless_archive.catalog.errors import Invalid, NotFound, StorageUnavailable
-from gapless_archive.catalog.leases import LEASE
+from gapless_archive.catalog.datasets import explain_stuck_deletion, finish_deletions
+from gapless_archive.catalog.inspection import condemn_files, record_deleted
 from gapless_archive.catalog.storages import Storages
+from gapless_archive.model.errors import Invalid, NotFound, StorageUnavailable
 from gapless_archive.objectstore.storage import Storage
 from gapless_common.database import Database
 
 log = logging.getLogger(__name__)
 
-_BATCH = 100
 # The kernel stamps files by a clock that moves in ticks.
 _CLOCK_STEP_SECONDS = 0.02
 
 
 async def delete_next(database: Database, storages: Storages) -> bool:
     """Whether there were files to consider."""
-    considered, condemned = await _condemn(database)
+    considered, condemned = await condemn_files(database)
     away = set()
     for file in condemned:
         if file["storage"] in away:
@@ -30,46 +30,11 @@ async def delete_next(database: Database, storages: Storages) -> bool:
         except StorageUnavailable as fault:
             away.add(file["storage"])
             await storages.raise_alarm(file["storage"], fault)
-            async with database.connection() as connection:
-                await connection.execute(
-                    """UPDATE datasets SET problem = $2 FROM dataset_files
-                       WHERE id = dataset AND file = $1 AND state = 'TO_DELETE'""",
-                    *(file["id"], str(fault)),
-                )
-            continue
-        async with database.connection() as connection:
-            await connection.execute(
-                "UPDATE files SET state = 'DELETED', deleted = now(), due = NULL, suspected = NULL WHERE id = $1",
-                file["id"],
-            )
-    async with database.connection() as connection:
-        await connection.execute(
-            """UPDATE datasets SET state = 'DELETED', problem = '' WHERE state = 'TO_DELETE' AND NOT EXISTS (
-                   SELECT FROM dataset_files JOIN files ON files.id = file
-                   WHERE dataset = datasets.id AND files.due IS NOT NULL)"""
-        )
+            await explain_stuck_deletion(database, file["id"], str(fault))
+        else:
+            await record_deleted(database, file["id"])
+    await finish_deletions(database)
     return considered
-
-
-async def _condemn(database: Database) -> tuple[bool, list[asyncpg.Record]]:
-    async with database.transaction() as connection:
-        due = await connection.fetch(
-            "SELECT id FROM files WHERE due <= now() ORDER BY due LIMIT $1 FOR NO KEY UPDATE SKIP LOCKED", _BATCH
-        )
-        if not (files := [row["id"] for row in due]):
-            return False, []
-        # A statement of its own, to see what was attached just before the locks were taken.
-        await connection.execute(
-            """UPDATE files SET due = NULL WHERE id = ANY($1) AND state <> 'DELETING' AND (
-                   EXISTS (SELECT FROM file_holds WHERE file = files.id) OR
-                   EXISTS (SELECT FROM dataset_files JOIN datasets ON datasets.id = dataset
-                           WHERE file = files.id AND datasets.state NOT IN ('TO_DELETE', 'DELETED')))""",
-            files,
-        )
-        return True, await connection.fetch(
-            "UPDATE files SET state = 'DELETING', due = now() + $2 WHERE id = ANY($1) AND due IS NOT NULL RETURNING *",
-            *(files, LEASE),
-        )
 
 
 def _remove(storage: Storage, file: asyncpg.Record) -> None:

@@ -1,4 +1,4 @@
-"""How replicas share the inspector's work. A claim only saves effort: all the work is safe to do twice at once."""
+"""How replicas share the inspector's work. A lease only saves effort: all the work is safe to do twice at once."""
 
 import asyncio
 from collections.abc import AsyncIterator, Awaitable, Callable
@@ -31,29 +31,27 @@ async def renewing(renew: Callable[[], Awaitable[object]]) -> AsyncIterator[None
 
 
 @asynccontextmanager
-async def claim(
+async def lease_row(
     database: Database, table: Literal["storages", "files", "datasets"], where: str, order: str, *arguments: object
 ) -> AsyncIterator[asyncpg.Record | None]:
-    """The first such row that no replica is working on, with the time as `claimed`."""
+    """The first such row that no replica is working on, with the time as `leased`."""
     key = "name" if table == "storages" else "id"
-    async with database.connection() as connection:
-        row = await connection.fetchrow(
-            f"""UPDATE {table} SET busy_until = now() + ${len(arguments) + 1} WHERE {key} = (
-                    SELECT {key} FROM {table} WHERE {where} AND (busy_until IS NULL OR busy_until < now())
-                    ORDER BY {order} LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED)
-                RETURNING *, now() AS claimed""",
-            *arguments,
-            LEASE,
-        )
-    if row is None:
+    rows = await database.fetch(
+        f"""UPDATE {table} SET busy_until = now() + ${len(arguments) + 1} WHERE {key} = (
+                SELECT {key} FROM {table} WHERE {where} AND (busy_until IS NULL OR busy_until < now())
+                ORDER BY {order} LIMIT 1 FOR NO KEY UPDATE SKIP LOCKED)
+            RETURNING *, now() AS leased""",
+        *(*arguments, LEASE),
+    )
+    if (row := next(iter(rows), None)) is None:
         yield None
         return
 
     async def extend(lease: timedelta | None = LEASE) -> None:
-        async with database.connection(timeout=10) as connection:
-            await connection.execute(f"UPDATE {table} SET busy_until = now() + $2 WHERE {key} = $1", row[key], lease)
+        query = f"UPDATE {table} SET busy_until = now() + $2 WHERE {key} = $1"
+        await database.execute(query, row[key], lease, timeout=10)
 
-    # After a failure the claim runs out by itself, which gives the other rows their turn.
+    # After a failure the lease runs out by itself, so other rows are taken first.
     async with renewing(extend):
         yield row
     await extend(None)

@@ -1,28 +1,32 @@
-"""The messages by which a DAQ registers its files, and what each one does."""
+"""What a DAQ or a user may send to the catalog, by queue or over HTTP, and what each message does."""
 
 import asyncio
 from collections.abc import Mapping
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, ValidationError
+import asyncpg
+from pydantic import Field, ValidationError, model_validator
 
 from gapless_archive.catalog import requests
-from gapless_archive.catalog.datasets import lock_dataset
-from gapless_archive.catalog.errors import Conflict, Invalid, NotFound
-from gapless_archive.catalog.files import register_file
+from gapless_archive.catalog.datasets import GONE, attach_files, lock_dataset, move_dataset, register_file
+from gapless_archive.catalog.files import file_at, newest_at
 from gapless_archive.catalog.names import (
     MAX_LISTED_FILES,
     Checklist,
     Checksum,
     DatasetName,
+    FileId,
     FilePath,
+    LabelKey,
     Labels,
     Request,
     StorageName,
+    Text,
 )
 from gapless_archive.catalog.storages import ARCHIVE, Storages
+from gapless_archive.model.errors import Conflict, Invalid, NotFound
 from gapless_archive.objectstore.storage import Fingerprint, describe
-from gapless_common.database import Connection
+from gapless_common.database import Connection, Database, Executor
 
 MAX_BODY_BYTES = 16 * 2**20
 
@@ -52,36 +56,24 @@ class NewFile(Location):
             raise Invalid(f"{self.path} is {describe(found)}, which is not the size or checksum that was given")
         return found
 
-    async def was_registered(self, connection: Connection, found: Fingerprint | None) -> bool:
+    async def was_registered(self, connection: Executor, found: Fingerprint | None) -> bool:
         """Whether this repeats what was asked of a dataset that has since been deleted."""
         size, checksum = found or (self.size, self.checksum)
-        return bool(
-            await connection.fetchval(
-                """SELECT true FROM (SELECT id, state FROM datasets WHERE name = $1 ORDER BY id DESC LIMIT 1) newest
-                   JOIN dataset_files ON dataset = newest.id JOIN files ON files.id = file
-                   WHERE newest.state = ANY($2) AND (storage, path) = ($3, $4) AND checksum = coalesce($5, checksum)
-                     AND size = coalesce($6, size)""",
-                *(self.dataset, requests.GONE, self.storage, self.path, checksum, size),
-            )
-        )
+        return await requests.was_in_deleted(connection, self.dataset, self.storage, self.path, size, checksum)
 
     async def register(self, connection: Connection, fingerprint: Fingerprint) -> int:
         dataset = await requests.find_or_open(connection, self.dataset, self.labels)
-        if dataset["state"] in requests.GONE:
+        if dataset["state"] in GONE:
             raise Conflict(f"dataset {self.dataset} is {dataset['state']}, and takes no more files")
-        if await connection.fetchval(
-            "SELECT true FROM files WHERE (storage, path, state) = ($1, $2, 'WRITING')", self.storage, self.path
-        ):
+        if (known := await file_at(connection, self.storage, self.path)) and known["state"] == "WRITING":
             raise Conflict(f"Gapless itself is writing {self.path}")
-        inputs = await connection.fetch(
-            """SELECT given.path, (SELECT max(id) FROM files WHERE (storage, path) = (given.storage, given.path)) AS id
-               FROM unnest($1::text[], $2::text[]) given (storage, path)""",
-            *([each.storage for each in self.inputs], [each.path for each in self.inputs]),
+        inputs = await newest_at(
+            connection, [each.storage for each in self.inputs], [each.path for each in self.inputs]
         )
-        if unknown := [row["path"] for row in inputs if row["id"] is None]:
-            raise NotFound(f"the input {unknown[0]} is not registered")
+        if None in inputs:
+            raise NotFound(f"the input {self.inputs[inputs.index(None)].path} is not registered")
         file = await register_file(
-            connection, self.storage, self.path, fingerprint, dataset["id"], inputs=[row["id"] for row in inputs]
+            connection, self.storage, self.path, fingerprint, dataset["id"], inputs=list(filter(None, inputs))
         )
         await requests.close_if_complete(connection, dataset["id"])
         return file
@@ -150,3 +142,57 @@ def parse_message(fields: Mapping[bytes, bytes]) -> Message:
             for item in error.errors()[:5]
         )
         raise Invalid("; ".join(faults)) from None
+
+
+async def is_new_message(connection: Connection, key: str) -> bool:
+    """Also records it, so that it takes effect once."""
+    statement = "INSERT INTO catalog_messages (id) VALUES ($1) ON CONFLICT DO NOTHING RETURNING true"
+    return bool(await connection.fetchval(statement, key))
+
+
+async def forget_old_messages(database: Database) -> None:
+    await database.execute("DELETE FROM catalog_messages WHERE applied < now() - interval '1 day'")
+
+
+class DatasetChange(Request):
+    labels: dict[LabelKey, Text | None] = Field({}, max_length=64)
+    """Labels to set. Null removes one."""
+    add_files: list[FileId] = Field([], max_length=MAX_LISTED_FILES)
+    """Registered files that an open dataset gains."""
+    state: Literal["OPEN", "CLOSED", "TO_UPLOAD", "TO_DELETE"] | None = None
+    """CLOSED also calls off an upload. TO_DELETE waits for one."""
+    checklist: Checklist = []
+    """With CLOSED: the paths to wait for."""
+    storage: StorageName | None = None
+    """With TO_UPLOAD: where to."""
+    delete_after: bool = False
+    """With TO_UPLOAD: delete the dataset once the copy is verified."""
+
+    @model_validator(mode="after")
+    def _fields_suit_the_state(self) -> Self:
+        if self.checklist and self.state != "CLOSED":
+            raise ValueError("a checklist goes with the state CLOSED")
+        if (self.state == "TO_UPLOAD") != bool(self.storage) or (self.delete_after and not self.storage):
+            raise ValueError("the state TO_UPLOAD needs a storage, and only it takes storage and delete_after")
+        return self
+
+    async def apply(self, connection: Connection, dataset: asyncpg.Record) -> None:
+        if (self.labels or self.add_files) and dataset["state"] in GONE:
+            raise Conflict(f"dataset {dataset['name']} is {dataset['state']}")
+        await requests.set_labels(connection, dataset["id"], self.labels)
+        if self.add_files:
+            if dataset["owner"]:
+                raise Conflict(f"dataset {dataset['name']} is filled by the {dataset['owner']}")
+            await attach_files(connection, dataset["id"], self.add_files)
+            await requests.close_if_complete(connection, dataset["id"])
+            dataset = await lock_dataset(connection, dataset["name"])
+        if self.state == "OPEN":
+            await requests.request_reopen(connection, dataset)
+        elif self.state == "CLOSED":
+            await requests.request_close(connection, dataset, self.checklist)
+            if dataset["state"] != "OPEN":
+                await move_dataset(connection, dataset["id"], "CLOSED")
+        elif self.storage:
+            await requests.request_upload(connection, dataset, self.storage)
+        if self.state == "TO_DELETE" or self.delete_after:
+            await requests.request_delete(connection, await lock_dataset(connection, dataset["name"]))

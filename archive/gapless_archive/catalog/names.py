@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, StringConstraints
 
-from gapless_archive.catalog.errors import Invalid
+from gapless_archive.model.errors import Invalid
 from gapless_archive.objectstore.storage import check_path
 
 MAX_LISTED_FILES = 100_000

@@ -1,14 +1,25 @@
 """What users ask of a dataset, by queue or over HTTP. Asking twice is the same as asking once."""
 
+import json
 from collections.abc import Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 
 import asyncpg
 
-from gapless_archive.catalog.datasets import close_dataset, delete_dataset, ensure_dataset, lock_dataset, move_dataset
-from gapless_archive.catalog.errors import Conflict, NotFound
-from gapless_common.database import Connection
+from gapless_archive.catalog.datasets import (
+    GONE,
+    close_dataset,
+    delete_dataset,
+    ensure_dataset,
+    lock_dataset,
+    move_dataset,
+)
+from gapless_archive.catalog.files import lacking_files
+from gapless_archive.catalog.leases import lease_row
+from gapless_archive.catalog.storages import is_storage
+from gapless_archive.model.errors import Conflict, NotFound
+from gapless_common.database import Connection, Database, Executor
 
-GONE = ("TO_DELETE", "DELETED")
 # Gapless itself still needs the datasets of these owners.
 _IN_USE = {
     "archive": "holds archived samples, which only a Subscription's retention deletes",
@@ -57,18 +68,9 @@ async def close_if_complete(connection: Connection, dataset: int) -> None:
             await start_upload(connection, dataset, row["upload_to"], delete_after=row["delete_after"])
 
 
-async def lacking_files(connection: Connection, dataset: int, checklist: Sequence[str]) -> list[str]:
-    rows = await connection.fetch(
-        """SELECT unnest($2::text[]) COLLATE "C" AS path
-           EXCEPT SELECT path FROM dataset_files JOIN files ON id = file WHERE dataset = $1 ORDER BY path""",
-        *(dataset, checklist),
-    )
-    return [row["path"] for row in rows]
-
-
 async def request_upload(connection: Connection, dataset: asyncpg.Record, storage: str) -> None:
     name, state = dataset["name"], dataset["state"]
-    if not await connection.fetchval("SELECT marked FROM storages WHERE name = $1", storage):
+    if not await is_storage(connection, storage):
         raise NotFound(f"there is no storage {storage}")
     if dataset["upload_to"] not in (None, storage):
         raise Conflict(f"dataset {name} is being uploaded to {dataset['upload_to']}")
@@ -104,3 +106,41 @@ async def request_reopen(connection: Connection, dataset: asyncpg.Record) -> Non
     if dataset["owner"]:
         raise Conflict(f"dataset {dataset['name']} is filled by the {dataset['owner']}")
     await move_dataset(connection, dataset["id"], "OPEN")
+
+
+async def set_labels(connection: Connection, dataset: int, labels: Mapping[str, str | None]) -> None:
+    """None removes a label."""
+    query = "UPDATE datasets SET labels = jsonb_strip_nulls(labels || $2) WHERE id = $1"
+    await connection.execute(query, dataset, json.dumps(dict(labels)))
+
+
+async def was_in_deleted(
+    connection: Executor, dataset: str, storage: str, path: str, size: int | None, checksum: str | None
+) -> bool:
+    """Whether the newest dataset of this name is deleted, and had this file."""
+    return bool(
+        await connection.fetchval(
+            """SELECT true FROM (SELECT id, state FROM datasets WHERE name = $1 ORDER BY id DESC LIMIT 1) newest
+               JOIN dataset_files ON dataset = newest.id JOIN files ON files.id = file
+               WHERE newest.state = ANY($2) AND (storage, path) = ($3, $4) AND checksum = coalesce($5, checksum)
+                 AND size = coalesce($6, size)""",
+            *(dataset, GONE, storage, path, checksum, size),
+        )
+    )
+
+
+def next_upload(database: Database) -> AbstractAsyncContextManager[asyncpg.Record | None]:
+    return lease_row(database, "datasets", "state = 'TO_UPLOAD' AND due <= now()", "due")
+
+
+async def put_off_upload(database: Database, dataset: int, problem: str) -> None:
+    query = "UPDATE datasets SET problem = $2, due = now() + interval '30 s' WHERE id = $1 AND state = 'TO_UPLOAD'"
+    await database.execute(query, dataset, problem)
+
+
+async def hasten_uploads(connection: Connection) -> None:
+    await connection.execute("UPDATE datasets SET due = now() WHERE state = 'TO_UPLOAD'")
+
+
+async def upload_target(connection: Connection, dataset: int) -> object:
+    return await connection.fetchval("SELECT upload_to FROM datasets WHERE id = $1", dataset)

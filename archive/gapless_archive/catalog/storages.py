@@ -3,26 +3,21 @@
 import asyncio
 import logging
 import uuid
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeVar
 
-from gapless_archive.catalog.errors import Conflict, Invalid, NotFound, StorageUnavailable
-from gapless_archive.objectstore.s3 import Bucket
+from gapless_archive.catalog.views import StorageView
+from gapless_archive.model.errors import Conflict, NotFound, StorageUnavailable, Unreadable
+from gapless_archive.objectstore.drivers import overlap, storage_at
 from gapless_archive.objectstore.storage import Storage
-from gapless_archive.objectstore.volume import Volume
-from gapless_common.database import Database
+from gapless_common.database import Connection, Database, Executor
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 # The storage that GAPLESS_STORAGE names.
 ARCHIVE = "archive"
-
-
-def storage_at(name: str, identity: str, url: str) -> Volume | Bucket:
-    if url.startswith("s3://"):
-        return Bucket(name, identity, url)
-    if not url.startswith("/") or "\0" in url:
-        raise Invalid("a storage is the absolute path of a folder, or s3://BUCKET/PREFIX")
-    return Volume(name, identity, Path(url))
 
 
 class Storages:
@@ -42,14 +37,20 @@ class Storages:
             self._archive = await self.add(ARCHIVE, self._archive_url, may_move=True)
         return self._archive
 
+    async def in_archive(self, work: Callable[[Storage], T]) -> T:
+        """Run a read of the archive's storage in a thread. Raises Unreadable while it is away."""
+        try:
+            return await asyncio.to_thread(work, await self.archive())
+        except StorageUnavailable as error:
+            raise Unreadable(str(error)) from error
+
     async def get(self, name: str) -> Storage:
         if name == ARCHIVE:
             return await self.archive()
-        async with self._database.connection() as connection:
-            row = await connection.fetchrow("SELECT identity, url FROM storages WHERE name = $1 AND marked", name)
-        if row is None:
+        rows = await self._database.fetch("SELECT identity, url FROM storages WHERE name = $1 AND marked", name)
+        if not rows:
             raise NotFound(f"there is no storage {name}")
-        key = (name, row["identity"], row["url"])
+        key = (name, rows[0]["identity"], rows[0]["url"])
         if key not in self._opened:
             self._opened[key] = storage_at(*key)
         return self._opened[key]
@@ -61,7 +62,7 @@ class Storages:
             rows = {row["name"]: row for row in await connection.fetch("SELECT * FROM storages")}
         # An attempt that failed leaves an unmarked row, which users can neither see nor remove.
         for other in rows.values():
-            if other["marked"] and other["name"] != name and _overlap(storage, storage_at("", "", other["url"])):
+            if other["marked"] and other["name"] != name and overlap(storage, storage_at("", "", other["url"])):
                 raise Conflict(f"{url} overlaps storage {other['name']}")
         known = rows.get(name)
         if known and known["marked"] and known["url"] != url and not may_move:
@@ -101,10 +102,20 @@ class Storages:
             log.error("%s", fault)
 
 
-def _overlap(one: Volume | Bucket, other: Volume | Bucket) -> bool:
-    """Whether a file could be in both, so that deleting it from one would take it from the other."""
-    first, second = (
-        storage.root.resolve() if isinstance(storage, Volume) else Path(f"s3:{storage.endpoint}", storage.root)
-        for storage in (one, other)
+async def is_storage(connection: Connection, name: str) -> bool:
+    return bool(await connection.fetchval("SELECT marked FROM storages WHERE name = $1", name))
+
+
+async def find_storages(connection: Executor, name: str | None = None) -> list[StorageView]:
+    rows = await connection.fetch(
+        """SELECT * FROM storages, LATERAL (
+               SELECT count(*) AS files, coalesce(sum(size) FILTER (WHERE state <> 'MISSING'), 0)::bigint AS bytes,
+                      count(*) FILTER (WHERE state = 'MISSING') AS missing_files,
+                      count(*) FILTER (WHERE state = 'DAMAGED') AS damaged_files
+               FROM files WHERE storage = name AND state NOT IN ('WRITING', 'DELETED')) usage
+           WHERE marked AND name = coalesce($1, name) ORDER BY name""",
+        name,
     )
-    return first.is_relative_to(second) or second.is_relative_to(first)
+    if name is not None and not rows:
+        raise NotFound(f"there is no storage {name}")
+    return [StorageView.of(row) for row in rows]

@@ -1,16 +1,14 @@
 """The catalog as users see it. Lists are paged by id, so a page is not disturbed by what is added meanwhile."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import datetime
 from typing import Annotated, Any, Literal, Self
 
 import asyncpg
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
-from gapless_archive.catalog.errors import NotFound
-from gapless_archive.catalog.requests import lacking_files
-from gapless_common.database import Connection
+from gapless_common.database import Executor
 
 FileState = Literal["WRITING", "STORED", "MISSING", "DAMAGED", "DELETING", "DELETED"]
 DatasetState = Literal["OPEN", "CLOSED", "TO_UPLOAD", "TO_DELETE", "DELETED"]
@@ -92,87 +90,18 @@ class Change(View):
     changes: JsonObject
 
 
-class Filter:
-    """A WHERE clause. The conditions are ours, with `?` for the value, which is the user's."""
-
-    def __init__(self, conditions: Mapping[str, object]) -> None:
-        given = {condition: value for condition, value in conditions.items() if value is not None}
-        self.values = list(given.values())
-        numbered = (f"({condition.replace('?', f'${number}')})" for number, condition in enumerate(given, 1))
-        self.where = " AND ".join(numbered) or "true"
+def where(conditions: Mapping[str, str], wanted: Mapping[str, object]) -> tuple[str, list[object]]:
+    """A WHERE clause and its values. The conditions are ours, with `?` for the value, which is the user's."""
+    given = {conditions[name]: value for name, value in wanted.items() if value is not None}
+    numbered = (f"({condition.replace('?', f'${number}')})" for number, condition in enumerate(given, 1))
+    return " AND ".join(numbered) or "true", list(given.values())
 
 
-def label_conditions(labels: Sequence[str]) -> dict[str, object]:
-    """For `KEY=VALUE`, or `KEY` with any value."""
-    pairs = [json.dumps(dict([label.split("=", 1)])) for label in labels if "=" in label]
-    return {
-        "labels @> ALL(?::jsonb[])": pairs or None,
-        "jsonb_exists_all(labels, ?)": [label for label in labels if "=" not in label] or None,
-    }
-
-
-async def find_storages(connection: Connection, name: str | None = None) -> list[StorageView]:
-    rows = await connection.fetch(
-        """SELECT * FROM storages, LATERAL (
-               SELECT count(*) AS files, coalesce(sum(size) FILTER (WHERE state <> 'MISSING'), 0)::bigint AS bytes,
-                      count(*) FILTER (WHERE state = 'MISSING') AS missing_files,
-                      count(*) FILTER (WHERE state = 'DAMAGED') AS damaged_files
-               FROM files WHERE storage = name AND state NOT IN ('WRITING', 'DELETED')) usage
-           WHERE marked AND name = coalesce($1, name) ORDER BY name""",
-        name,
-    )
-    if name is not None and not rows:
-        raise NotFound(f"there is no storage {name}")
-    return [StorageView.of(row) for row in rows]
-
-
-async def find_files(connection: Connection, chosen: Filter, limit: int) -> list[FileView]:
-    rows = await connection.fetch(
-        f"""SELECT *, ARRAY(SELECT name FROM dataset_files JOIN datasets ON datasets.id = dataset
-                            WHERE file = files.id ORDER BY name) AS datasets
-            FROM files WHERE {chosen.where} ORDER BY id LIMIT {limit:d}""",
-        *chosen.values,
-    )
-    return [FileView.of(row) for row in rows]
-
-
-async def get_file(connection: Connection, file: int) -> FileView:
-    if not (found := await find_files(connection, Filter({"id = ?": file}), 1)):
-        raise NotFound(f"there is no file {file}")
-    return found[0]
-
-
-async def find_datasets(connection: Connection, chosen: Filter, limit: int) -> list[DatasetView]:
-    rows = await connection.fetch(
-        f"""SELECT * FROM (SELECT * FROM datasets WHERE {chosen.where} ORDER BY id LIMIT {limit:d}) page, LATERAL (
-                SELECT count(*) AS files, coalesce(sum(size), 0)::bigint AS bytes
-                FROM dataset_files JOIN files ON files.id = file WHERE dataset = page.id) content ORDER BY id""",
-        *chosen.values,
-    )
-    views = [DatasetView.of(row) for row in rows]
-    for row, view in zip(rows, views, strict=True):
-        if row["checklist"]:
-            awaited = await lacking_files(connection, view.id, row["checklist"])
-            view.awaited_files, view.awaited_paths = len(awaited), awaited[:100]
-    return views
-
-
-async def dataset_id(connection: Connection, name: str) -> int:
-    """Of the newest dataset of this name."""
-    if (found := await connection.fetchval("SELECT max(id) FROM datasets WHERE name = $1", name)) is None:
-        raise NotFound(f"there is no dataset {name}")
-    return int(found)
-
-
-async def get_dataset(connection: Connection, dataset: int) -> DatasetView:
-    [view] = await find_datasets(connection, Filter({"id = ?": dataset}), 1)
-    return view
-
-
-async def find_changes(connection: Connection, chosen: Filter, limit: int) -> list[Change]:
+async def find_changes(connection: Executor, limit: int, **wanted: object) -> list[Change]:
+    clause, values = where({"file": "file = ?", "dataset": "dataset = ?", "after": "id > ?"}, wanted)
     rows = await connection.fetch(
         f"""SELECT id, time, event, file, changes, (SELECT name FROM datasets WHERE id = dataset) AS dataset
-            FROM catalog_history WHERE {chosen.where} ORDER BY id LIMIT {limit:d}""",
-        *chosen.values,
+            FROM catalog_history WHERE {clause} ORDER BY id LIMIT {limit:d}""",
+        *values,
     )
     return [Change.of(row) for row in rows]

@@ -1,17 +1,12 @@
 """What a broker's sessions and wildcards add to a channel's own spans. No I/O."""
 
-from __future__ import annotations
-
 from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import accumulate
-from typing import TYPE_CHECKING
 
+from gapless_archive.model.spans import Span
 from gapless_common.batch import Cause
-
-if TYPE_CHECKING:
-    from gapless_archive.channels.gaps import Span
 
 # After these a session goes on gathering messages. After any other it is gone, or Gapless itself has dropped some.
 _LEAVES_A_SESSION = {"", Cause.MOVED, Cause.STOPPED, Cause.SUSPENDED, Cause.DISCONNECTED, Cause.UNVERIFIED}

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from functools import lru_cache
 
-from gapless_archive.channels.registry import Selection
 from gapless_archive.model.results import Described
-from gapless_common.database import Connection
+from gapless_archive.model.selection import Selection
+from gapless_common.database import Connection, Executor
 from gapless_common.metadata import Metadata
 
 
@@ -31,7 +31,7 @@ async def store_descriptions(connection: Connection, write: int, described: Iter
         )
 
 
-async def history(connection: Connection, channel: int) -> list[Described]:
+async def history(connection: Executor, channel: int) -> list[Described]:
     changes: list[Described] = []
     for time, text in await connection.fetch(
         "SELECT time, metadata FROM descriptions WHERE channel = $1 ORDER BY time", channel
@@ -41,7 +41,7 @@ async def history(connection: Connection, channel: int) -> list[Described]:
     return changes
 
 
-async def latest(connection: Connection, selection: Selection) -> dict[str, Metadata]:
+async def latest(connection: Executor, selection: Selection) -> dict[str, Metadata]:
     rows = await connection.fetch(
         """SELECT place, metadata FROM unnest($1::integer[]) WITH ORDINALITY wanted(id, place),
            LATERAL (SELECT metadata FROM descriptions WHERE channel = id ORDER BY time DESC LIMIT 1) newest""",

@@ -1,40 +1,15 @@
-"""The gap ledger: the time that no span covers, with its cause."""
+"""Gaps: the time that no span covers, with its cause. No I/O."""
 
-import time
 from bisect import bisect_left, bisect_right
-from collections import defaultdict
 from collections.abc import Sequence
 from itertools import pairwise, takewhile
-from typing import NamedTuple
 
 import numpy as np
 
-from gapless_archive.channels.brokered import inherited, with_resumptions
+from gapless_archive.channels.brokered import with_resumptions
 from gapless_archive.model.results import LATEST, Coverage, Gap
+from gapless_archive.model.spans import Span
 from gapless_common.batch import Cause
-from gapless_common.database import Connection
-
-# A session whose watermark is older than this counts as lost, until more of its batches come.
-STALE_NS = 3 * 10**9
-
-
-class Span(NamedTuple):
-    opened: int
-    id: int
-    # Where it ends, as far as is known now. LATEST if it is open and its worker is being heard.
-    reach: int
-    # Empty while it is open.
-    cause: str
-    resumed: bool
-    session: int
-    watermark: int
-    confirms: bool = False
-
-
-# The columns of a Span, from `spans` joined to `sessions`. $2 is the watermark below which a session is stale.
-SPAN_COLUMNS = f"""opened, spans.id,
-    coalesce(closed, CASE WHEN watermark >= $2 THEN {LATEST} ELSE greatest(watermark, opened) END),
-    cause, resumed, session, watermark, confirms"""
 
 
 def find_gaps(spans: Sequence[Span]) -> Coverage:
@@ -100,39 +75,6 @@ def without(coverage: Coverage, gone: Sequence[Gap]) -> Coverage:
 
 def end_of(gap: Gap) -> int:
     return LATEST if gap.to_ns is None else gap.to_ns
-
-
-async def load_spans(connection: Connection, channels: list[int]) -> dict[int, list[Span]]:
-    """A match has those of its wildcard too."""
-    matches = await connection.fetch(
-        """SELECT own.id, wild.id FROM channels own JOIN matches ON matches.channel = own.name
-           JOIN channels wild ON wild.name = matches.wildcard WHERE own.id = ANY($1)""",
-        channels,
-    )
-    spans = defaultdict(list)
-    for channel, *columns in await connection.fetch(
-        f"SELECT channel, {SPAN_COLUMNS} FROM spans JOIN sessions ON sessions.id = session WHERE channel = ANY($1)",
-        [*channels, *{wildcard for _, wildcard in matches}],
-        time.time_ns() - STALE_NS,
-    ):
-        spans[channel].append(Span(*columns))
-    for channel, wildcard in matches:
-        spans[channel] += inherited(spans[channel], spans[wildcard])
-    return spans
-
-
-async def never_covered(connection: Connection, names: list[str]) -> dict[str, Coverage]:
-    """Such a channel has one open gap, since a Subscription first named it."""
-    rows = await connection.fetch(
-        """SELECT channel, (extract(epoch FROM added) * 1000000000)::bigint, state
-           FROM placements WHERE channel = ANY($1)""",
-        names,
-    )
-    causes = {"Suspended": Cause.SUSPENDED, "Removed": Cause.REMOVED}
-    return {
-        name: Coverage(added, [Gap(added, None, str(causes.get(state, Cause.DISCONNECTED)))])
-        for name, added, state in rows
-    }
 
 
 def within(coverage: Coverage, start: int, stop: int) -> Coverage:

@@ -1,59 +1,17 @@
-"""The channels that the archive knows: their names, their keys on the wire and their dense ids."""
+"""The channels that the archive knows: their names, their keys on the wire, their dense ids, types and wildcards."""
 
 import asyncio
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
+import asyncpg
 import numpy as np
 
 from gapless_archive.model.columns import Column, positions_in
-from gapless_archive.model.statements import USE_INDEXES, let_go_if_frozen
-from gapless_common.database import Connection
+from gapless_archive.model.selection import Selection
+from gapless_common.database import USE_INDEXES, Connection, Database, let_go_if_frozen
 from gapless_common.samples import channel_key
 
 _REGISTRATION_LOCK = 0x6368616E
-
-
-@dataclass
-class Selection:
-    """The channels of one read. Its samples carry a position in these lists as their `channel`."""
-
-    names: Sequence[str]
-    # -1 for a name that is unknown, or that the list has had before.
-    ids: Column
-    keys: Column
-
-    def __len__(self) -> int:
-        return len(self.names)
-
-    def only(self, positions: Column) -> "Selection":
-        """Fewer channels, at the same positions."""
-        ids = np.full(len(self), -1)
-        ids[positions] = self.ids[positions]
-        return Selection(self.names, ids, self.keys)
-
-    @cached_property
-    def positions(self) -> Column:
-        return np.flatnonzero(self.ids >= 0)
-
-    @cached_property
-    def position_by_name(self) -> dict[str, int]:
-        return {self.names[position]: position for position in self.positions.tolist()}
-
-    @cached_property
-    def sorted_names(self) -> list[str]:
-        return sorted(self.position_by_name)
-
-    def positions_of(self, ids: Column) -> Column:
-        """-1 for the ids that are not selected."""
-        return self._position_by_id.take(ids, mode="clip")
-
-    @cached_property
-    def _position_by_id(self) -> Column:
-        table = np.full(self.ids.max(initial=0) + 2, -1, np.int32)
-        table[self.ids[self.positions]] = self.positions
-        return table
 
 
 class _KeyTable:
@@ -164,3 +122,44 @@ class Channels:
         if self._ranks is None:
             self._ranks = np.array([self.ids[name] for name in sorted(self.ids)], np.int64)
         return Selection(np.array(self.names, object)[self._ranks].tolist(), self._ranks, self.keys[self._ranks])
+
+
+async def load_types(connection: Connection, channels: list[int]) -> dict[int, int]:
+    found = await connection.fetch("SELECT channel, type FROM channel_types WHERE channel = ANY($1)", channels)
+    return {row[0]: row[1] for row in found}
+
+
+async def store_types(connection: Connection, types: dict[int, int]) -> None:
+    if types:
+        await connection.execute(
+            """INSERT INTO channel_types SELECT * FROM unnest($1::integer[], $2::smallint[]) ORDER BY 1
+               ON CONFLICT (channel) DO UPDATE SET type = excluded.type""",
+            *(list(types), list(types.values())),
+        )
+
+
+async def store_matches(connection: Connection, matches: dict[str, str]) -> None:
+    """A match has its wildcard's Subscription. Call it before the spans of the same batches are stored."""
+    if matches:
+        keys = np.fromiter(map(channel_key, matches), np.uint64)
+        await connection.execute(
+            """INSERT INTO matches
+               SELECT name, wildcard, EXISTS (SELECT FROM channels c JOIN spans ON channel = c.id WHERE c.key = g.key)
+               FROM unnest($1::text[], $2::text[], $3::bigint[]) g(name, wildcard, key) ORDER BY 1
+               ON CONFLICT (channel) DO UPDATE SET wildcard = excluded.wildcard, inherited = true
+               WHERE matches.wildcard <> excluded.wildcard""",
+            *(list(matches), list(matches.values()), keys.view(np.int64).tolist()),
+        )
+
+
+async def count_matches(database: Database, wildcard: str) -> int:
+    return int(await database.fetchval("SELECT count(*) FROM matches WHERE wildcard = $1", wildcard, timeout=10))
+
+
+async def wildcards_of(connection: Connection, channels: list[int]) -> list[asyncpg.Record]:
+    """The id of each match among the channels, with that of its wildcard."""
+    return await connection.fetch(
+        """SELECT own.id, wild.id FROM channels own JOIN matches ON matches.channel = own.name
+           JOIN channels wild ON wild.name = matches.wildcard WHERE own.id = ANY($1)""",
+        channels,
+    )

@@ -8,7 +8,7 @@ import logging
 import time
 from typing import NamedTuple
 
-from gapless_common.database import Connection, Database
+from gapless_common.database import Connection, Database, Executor
 from gapless_common.times import SECOND
 
 log = logging.getLogger(__name__)
@@ -62,7 +62,7 @@ class SteadyClock:
         return new
 
 
-async def read_clock(connection: Connection, locking: str = "") -> Reading:
+async def read_clock(connection: Executor, locking: str = "") -> Reading:
     [row] = await connection.fetch(f"SELECT time, seen, ahead, ahead_for FROM steady_clock {locking}")
     return Reading(*row)
 

@@ -4,13 +4,13 @@ import asyncio
 import re
 from collections.abc import Iterable, Sequence
 
-from gapless_archive.catalog.errors import NotFound
+from gapless_archive.catalog.files import unknown_among
 from gapless_archive.catalog.storages import ARCHIVE
+from gapless_archive.model.errors import NotFound
 from gapless_archive.objectstore.storage import Storage
-from gapless_archive.parquet.parts import INDEX_FOLDER, Identity, Kind, find_parts, newest_notes
+from gapless_archive.parquet.parts import INDEX_FOLDER, Identity, Kind, newest_index, parts_within
 from gapless_archive.query.tiers import Tiers
-from gapless_archive.recent.deposits import missing_deposits
-from gapless_common.database import Connection
+from gapless_archive.recent.backlog import missing_deposits
 
 _OURS = re.compile(r"[^/]+/\d{9}-\d{9}-[^/]+")
 
@@ -21,21 +21,9 @@ def our_files(storage: Storage) -> set[str]:
     return {path for folder in folders for path, _ in storage.walk(folder) if _OURS.fullmatch(path)}
 
 
-async def unknown_among(connection: Connection, paths: Iterable[str]) -> list[str]:
-    """The catalog may know a file as one that has been replaced, or was never finished. That is not unknown."""
-    rows = await connection.fetch(
-        """SELECT path FROM unnest($2::text[]) found(path) WHERE NOT EXISTS (
-               SELECT FROM files WHERE storage = $1 AND files.path = found.path AND state <> 'DELETED')""",
-        *(ARCHIVE, list(paths)),
-    )
-    return [row[0] for row in rows]
-
-
 async def has_later_windows(tiers: Tiers) -> bool:
     """Whether the storage has windows that the database never heard of. Their numbers must not be used again."""
-    later = await _later_notes(tiers)
-    async with tiers.database.connection() as connection:
-        return bool(await unknown_among(connection, later))
+    return bool(await unknown_among(tiers.database, ARCHIVE, await _later_notes(tiers)))
 
 
 async def window_was_committed(tiers: Tiers) -> bool:
@@ -44,8 +32,7 @@ async def window_was_committed(tiers: Tiers) -> bool:
         return False
     storage = await tiers.storages.archive()
     paths = await asyncio.to_thread(our_files, storage)
-    async with tiers.database.connection() as connection:
-        head, unknown = await newest_notes(connection), await unknown_among(connection, paths)
+    head, unknown = await newest_index(tiers.database), await unknown_among(tiers.database, ARCHIVE, paths)
     # A later window, or a merge that took this one in.
     followed = any(Identity.of(path).last_window > (head.identity.last_window if head else 0) for path in unknown)
     return followed or bool(await missing_deposits(tiers.database, storage))
@@ -55,11 +42,7 @@ async def rewrite_was_committed(tiers: Tiers, paths: Sequence[str]) -> bool:
     """Of a merge or a retention that the database knows as unfinished. Its inputs are deleted only after the commit."""
     storage = await tiers.storages.archive()
     for path in paths:
-        identity = Identity.of(path)
-        async with tiers.database.connection() as connection:
-            inputs = await find_parts(
-                connection, "kind = $1 AND first_window >= $2 AND last_window <= $3", *identity[:3]
-            )
+        inputs = await parts_within(tiers.database, Identity.of(path))
         gone = await asyncio.to_thread(_absent, storage, [path, *(part.path for part in inputs)])
         if gone and path not in gone:
             return True
@@ -68,8 +51,7 @@ async def rewrite_was_committed(tiers: Tiers, paths: Sequence[str]) -> bool:
 
 async def _later_notes(tiers: Tiers) -> list[str]:
     storage = await tiers.storages.archive()
-    async with tiers.database.connection() as connection:
-        head = await newest_notes(connection)
+    head = await newest_index(tiers.database)
     newest = head.path.split("-")[0] if head else ""
     entries = await asyncio.to_thread(list, storage.walk(INDEX_FOLDER))
     return [path for path, _ in entries if path.endswith(Kind.NOTES) and path.split("-")[0] > newest]

@@ -1,23 +1,25 @@
 """Ends the gaps of samples that are gone. Such a value was in force until the next sample, and so is its gap."""
 
-from collections.abc import Sequence
 from contextlib import aclosing, suppress
 
 import numpy as np
 
-from gapless_archive.channels.registry import Selection
+from gapless_archive.channels.expiry import end_expiries, open_expiries
+from gapless_archive.channels.losses import end_losses, open_losses
 from gapless_archive.dedup.ordering import by_channel
 from gapless_archive.model.columns import Column
 from gapless_archive.model.errors import DamagedFile
 from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.model.selection import Selection
+from gapless_archive.model.tier import Scan
 from gapless_archive.query.deduplication import Hiding
 from gapless_archive.query.lookup import last_samples
-from gapless_archive.query.scan import Scan, scan
+from gapless_archive.query.scan import scan
 from gapless_archive.query.tiers import Tiers
 
 
 async def close_gaps(tiers: Tiers) -> None:
-    """In a turn at the job `tidy`."""
+    """Under the lease `tidy`."""
     with suppress(DamagedFile):
         await _close_lost(tiers)
     with suppress(DamagedFile):
@@ -25,51 +27,24 @@ async def close_gaps(tiers: Tiers) -> None:
 
 
 async def _close_lost(tiers: Tiers) -> None:
-    channels, lasts = await _pairs(tiers, "SELECT channel, last_time FROM losses WHERE until IS NULL")
-    if not len(channels):
-        return
-    _, ends = await _newest_and_next(tiers, channels, lasts)
-    async with tiers.database.connection(timeout=600) as connection:
-        await connection.execute(
-            """UPDATE losses SET until = next FROM unnest($1::integer[], $2::bigint[], $3::bigint[]) g(id, last, next)
-               WHERE (channel, last_time) = (id, last) AND until IS NULL""",
-            *(column[ends < LATEST].tolist() for column in (channels, lasts, ends)),
-        )
+    channels, lasts = (await open_losses(tiers.database)).T
+    if len(channels):
+        _, ends = await _newest_and_next(tiers, channels, lasts)
+        await end_losses(tiers.database, channels, lasts, ends)
 
 
 async def _close_expired(tiers: Tiers) -> None:
     """Where an earlier release has deleted the value in force too. Its source may repeat it, under its old time."""
-    channels, horizons = await _pairs(
-        tiers,
-        f"SELECT id, expired_before FROM channels WHERE expired_before IS NOT NULL AND coalesce(kept = {LATEST}, true)",
-    )
-    if not len(channels):
-        return
-    newest, ends = await _newest_and_next(tiers, channels, horizons)
-    kept = np.where((ends == LATEST) & (newest > EARLIEST), newest, ends)
-    async with tiers.database.connection(timeout=600) as connection:
-        await connection.execute(
-            f"""UPDATE channels c SET kept = time, expired_before = greatest(expired_before, nullif(time, {LATEST}))
-                FROM unnest($1::integer[], $2::bigint[]) g(id, time)
-                WHERE c.id = g.id AND kept IS DISTINCT FROM time""",
-            *(channels.tolist(), kept.tolist()),
-        )
-
-
-async def _pairs(tiers: Tiers, query: str) -> Column:
-    async with tiers.database.connection() as connection:
-        return np.array([tuple(row) for row in await connection.fetch(query)], np.int64).reshape(-1, 2).T
-
-
-async def select_ids(tiers: Tiers, ids: Sequence[int]) -> Selection:
-    channels = await tiers.refresh()
-    return Selection([channels.names[id_] for id_ in ids], np.array(ids, np.int64), channels.keys[list(ids)])
+    channels, horizons = (await open_expiries(tiers.database)).T
+    if len(channels):
+        newest, ends = await _newest_and_next(tiers, channels, horizons)
+        await end_expiries(tiers.database, channels, np.where((ends == LATEST) & (newest > EARLIEST), newest, ends))
 
 
 async def _newest_and_next(tiers: Tiers, channels: Column, times: Column) -> tuple[Column, Column]:
     """For each channel and time: when its newest sample is, or EARLIEST, and its first from that time on, or LATEST."""
     ids, positions = np.unique(channels, return_inverse=True)
-    selection, newest = await select_ids(tiers, ids.tolist()), np.full(len(ids), EARLIEST)
+    selection, newest = await tiers.select_ids(ids.tolist()), np.full(len(ids), EARLIEST)
     found = (await last_samples(tiers, selection, LATEST - 1)).rows
     newest[found["channel"]] = found["time"]
     ends, waiting = np.full(len(times), LATEST), np.flatnonzero(newest[positions] >= times)

@@ -1,9 +1,9 @@
-"""One replica's turn at a job: it writes files, and then puts them in place in one transaction.
+"""A replica's lease on a kind of compaction. Under it, it writes files, and then puts them in place in one transaction.
 
     reserve in the catalog ─► write, sync, read back ─► commit: register, list in `parts`, retire what they replace
 
-Until the commit no read knows of the files, and whoever takes the job next has them deleted. The lease only saves
-work: the commit checks that nobody has taken the job since.
+Until the commit no read knows of the files, and whoever takes the lease next has them deleted. The lease only saves
+work: the commit checks that nobody has taken it since.
 """
 
 import asyncio
@@ -13,34 +13,27 @@ from collections import defaultdict
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from datetime import timedelta
-from typing import IO, Literal, NamedTuple
+from typing import IO, NamedTuple
 
-from gapless_archive.catalog.datasets import close_dataset, delete_dataset, ensure_dataset
+from gapless_archive.catalog.datasets import close_dataset, ensure_dataset, register_file, retire_files
 from gapless_archive.catalog.deletion import delete_next
-from gapless_archive.catalog.files import register_file, reserve_file, retire_files
+from gapless_archive.catalog.files import abandon_files, files_by_id, forget_reservations, reserve_file
 from gapless_archive.catalog.storages import ARCHIVE
 from gapless_archive.compaction.divergence import rewrite_was_committed, window_was_committed
 from gapless_archive.objectstore.storage import Fingerprint, Storage
-from gapless_archive.parquet.parts import SAMPLE_KINDS, Extent, Identity, Part, add_part
+from gapless_archive.parquet.leases import Busy, LeaseName, LeaseRow
+from gapless_archive.parquet.parts import SAMPLE_KINDS, Extent, Identity, Part, add_part, remove_parts
 from gapless_archive.query.tiers import Tiers
 from gapless_common.database import UNAVAILABLE, Connection
 from gapless_common.telemetry import tracing
 
 log = logging.getLogger(__name__)
 
-Job = Literal["window", "tidy"]
 
 OWNER = "archive"
-LEASE = timedelta(seconds=5)
 _RENEWAL_SECONDS = 1
-# Of a lease. One that ends far in the future was written while PostgreSQL's clock was ahead.
-IS_FREE = f"(expires <= now() OR expires > now() + '{2 * LEASE.total_seconds()} s')"
 # A reservation must not expire by itself: in a restored database it may be that of a file that has replaced others.
 _RESERVED = timedelta(days=100 * 365)
-
-
-class Busy(Exception):
-    """Another replica has the job."""
 
 
 class Written(NamedTuple):
@@ -49,10 +42,9 @@ class Written(NamedTuple):
 
 
 class Turn:
-    def __init__(self, tiers: Tiers, job: Job) -> None:
+    def __init__(self, tiers: Tiers, name: LeaseName) -> None:
         self.tiers = tiers
-        self._job = job
-        self._holder = secrets.token_hex(8)
+        self._row = LeaseRow(name)
         self._written: list[Written] = []
 
     async def write(self, identity: Identity, fill: Callable[[Storage, IO[bytes]], Extent]) -> Part:
@@ -61,7 +53,7 @@ class Turn:
         path = identity.path(secrets.token_hex(4))
         async with self.tiers.database.transaction() as connection:
             file = await reserve_file(connection, ARCHIVE, path, _RESERVED)
-            await self._update(connection, f"litter = litter || {file:d}::bigint")
+            await self._row.add_uncommitted(connection, file)
 
         def create(storage: Storage) -> Written:
             with tracing.step("write file", kind=str(identity.kind), path=path), storage.create(path) as draft:
@@ -72,7 +64,7 @@ class Turn:
         try:
             self._written.append(await asyncio.shield(creation))
         except asyncio.CancelledError:
-            # The thread goes on. Were the job let go now, the file could appear after the next holder's sweep.
+            # The thread goes on. Were the lease let go now, the file could appear after the next holder's sweep.
             await asyncio.gather(creation, return_exceptions=True)
             raise
         return self._written[-1].part
@@ -82,70 +74,42 @@ class Turn:
         """Put in place what has been written, along with whatever the block does."""
         with tracing.step("commit", files=len(self._written)):
             async with self.tiers.database.transaction(timeout=600) as connection:
-                await self._update(connection, "litter = '{}', commits = commits + 1")
-                await connection.execute("DELETE FROM parts WHERE file = ANY($1)", [part.file for part in replaced])
+                await self._row.take_uncommitted(connection, commits=True)
+                await remove_parts(connection, replaced)
                 await register_parts(connection, self._written, replaced)
-                await _retire(connection, [part.file for part in replaced])
+                # A read that has chosen one of them is planned again.
+                await retire_files(connection, [part.file for part in replaced], OWNER)
                 yield connection
         self._written = []
         if replaced:
             await self._sweep()
-
-    async def _update(self, connection: Connection, changes: str) -> None:
-        query = f"UPDATE compaction_leases SET {changes} WHERE job = $1 AND holder = $2 RETURNING true"
-        if not await connection.fetchval(query, self._job, self._holder):
-            raise Busy
 
     async def _sweep(self) -> None:
         """The inspector would do it in a moment, but until then a user who reads the folder sees samples twice."""
         while await delete_next(self.tiers.database, self.tiers.storages):
             pass
 
-    async def _begin(self) -> list[int]:
-        """Returns the litter."""
-        async with self.tiers.database.connection() as connection:
-            litter: list[int] | None = await connection.fetchval(
-                f"""UPDATE compaction_leases SET holder = $2, expires = now() + $3
-                    WHERE job = $1 AND {IS_FREE} RETURNING litter""",
-                *(self._job, self._holder, LEASE),
-            )
-        if litter is None:
-            raise Busy
-        return litter
-
     async def _inherit(self, litter: list[int]) -> None:
         """Files that seem unfinished may be the only copy, if the database has forgotten their commit."""
-        async with self.tiers.database.connection() as connection:
-            paths = await connection.fetchval("SELECT ARRAY(SELECT path FROM files WHERE id = ANY($1))", litter)
+        paths = [file["path"] for file in await files_by_id(self.tiers.database, litter)]
         if await (
-            window_was_committed(self.tiers) if self._job == "window" else rewrite_was_committed(self.tiers, paths)
+            window_was_committed(self.tiers) if self._row.name == "window" else rewrite_was_committed(self.tiers, paths)
         ):
             log.warning("the database is older than the storage, so %s is kept for `gapless rebuild`", ", ".join(paths))
             async with self.tiers.database.transaction() as connection:
-                await self._update(connection, "litter = '{}'")
-                await connection.execute(
-                    """UPDATE files SET state = 'DELETED', deleted = now(), due = NULL
-                       WHERE id = ANY($1) AND state = 'WRITING'""",
-                    litter,
-                )
+                await forget_reservations(connection, await self._row.take_uncommitted(connection))
         await self.clear_litter()
 
     async def clear_litter(self) -> None:
         async with self.tiers.database.transaction() as connection:
-            await connection.execute(
-                """UPDATE files SET due = now() FROM compaction_leases
-                   WHERE job = $1 AND holder = $2 AND id = ANY(litter) AND state = 'WRITING'""",
-                *(self._job, self._holder),
-            )
-            await self._update(connection, "litter = '{}'")
+            await abandon_files(connection, await self._row.take_uncommitted(connection))
         await self._sweep()
 
     async def _renew(self) -> None:
         while True:
             await asyncio.sleep(_RENEWAL_SECONDS)
             with suppress(*UNAVAILABLE, Busy):
-                async with self.tiers.database.connection() as connection:
-                    await self._update(connection, f"expires = now() + '{LEASE.total_seconds()} s'")
+                await self._row.renew(self.tiers.database)
 
     async def _disown(self) -> None:
         """The new holder's sweep may have come before these files appeared."""
@@ -155,10 +119,10 @@ class Turn:
 
     @classmethod
     @asynccontextmanager
-    async def take(cls, tiers: Tiers, job: Job) -> AsyncIterator["Turn"]:
+    async def take(cls, tiers: Tiers, name: LeaseName) -> AsyncIterator["Turn"]:
         """Raises Busy, on entering or later."""
-        turn = cls(tiers, job)
-        litter = await turn._begin()
+        turn = cls(tiers, name)
+        litter = await turn._row.acquire(tiers.database)
         renewal = asyncio.create_task(turn._renew())
         try:
             if litter:
@@ -171,7 +135,7 @@ class Turn:
             renewal.cancel()
             with suppress(*UNAVAILABLE, Busy):
                 async with tiers.database.connection(timeout=5) as connection:
-                    await turn._update(connection, "expires = now(), holder = ''")
+                    await turn._row.release(connection)
 
 
 async def register_parts(
@@ -206,16 +170,3 @@ def _dataset_of(identity: Identity, *, fresh: bool) -> tuple[str, str]:
     if fresh:
         return f"samples-{identity.last_window:09d}", "samples"
     return f"merged-samples-{identity.first_window:09d}-{identity.last_window:09d}", "merged-samples"
-
-
-async def _retire(connection: Connection, files: list[int]) -> None:
-    """A read that has chosen one of them is planned again, so they need no grace."""
-    holders = await connection.fetch(
-        """SELECT id FROM datasets WHERE owner = $2 AND id IN (SELECT dataset FROM dataset_files WHERE file = ANY($1))
-           ORDER BY id FOR NO KEY UPDATE""",
-        *(files, OWNER),
-    )
-    await retire_files(connection, files, owner=OWNER, grace=timedelta(0))
-    for (dataset,) in holders:
-        if not await connection.fetchval("SELECT true FROM dataset_files WHERE dataset = $1 LIMIT 1", dataset):
-            await delete_dataset(connection, dataset)

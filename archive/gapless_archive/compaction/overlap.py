@@ -5,18 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from gapless_archive.channels.losses import may_be_gone
-from gapless_archive.channels.registry import Selection
+from gapless_archive.channels.expiry import may_be_gone
 from gapless_archive.dedup.ordering import repeats
-from gapless_archive.model.columns import Column, Mask, positions_in
+from gapless_archive.model.columns import Column, Mask, any_between, positions_in
 from gapless_archive.model.errors import DamagedFile
 from gapless_archive.model.results import EARLIEST
+from gapless_archive.model.rows import owners
+from gapless_archive.model.selection import Selection
 from gapless_archive.parquet.file import File
 from gapless_archive.parquet.last_values import Notes
-from gapless_archive.parquet.parts import IS_SAMPLES, find_parts
-from gapless_archive.parquet.sample_files import any_between, groups_with, read_group
+from gapless_archive.parquet.parts import samples_between
+from gapless_archive.parquet.sample_files import groups_with, read_group
 from gapless_archive.query.tiers import Tiers
-from gapless_archive.recent.blocks import owners
 from gapless_common.samples import Flag, Samples
 
 
@@ -31,19 +31,15 @@ async def already_filed(
     if len(filed):
         # A source may repeat a sample that has gone from the files, and the note that is left is no copy of it.
         channels, times = selection.ids[owners(samples.rows)[0][filed]], samples.rows["time"][filed]
-        async with tiers.database.connection() as connection:
-            gone = await may_be_gone(connection, channels, times)
+        gone = await may_be_gone(tiers.database, channels, times)
         filed, older = filed[~gone], np.union1d(older, filed[gone])
     older = older[np.argsort(samples.rows["time"][older], kind="stable")]
     unknown = [older[:0]]
     if not len(older):
         return filed, unknown[0]
     times = samples.rows["time"][older]
-    async with tiers.database.connection() as connection:
-        overlapping = f"{IS_SAMPLES} AND last_time >= $1 AND first_time <= $2"
-        parts = await find_parts(connection, overlapping, int(times[0]), int(times[-1]))
     found = [filed]
-    for part in parts:
+    for part in await samples_between(tiers.database, int(times[0]), int(times[-1])):
         start, stop = np.searchsorted(times, [part.extent.first_time, part.extent.last_time + 1])
         if len(places := older[start:stop]):
             involved = selection.only(np.flatnonzero(np.bincount(owners(samples.rows)[0][places])))

@@ -7,24 +7,17 @@ from collections.abc import Sequence
 from pydantic import BaseModel, Field, computed_field
 
 from gapless_archive.compaction.clock import read_clock
+from gapless_archive.master.placements import ASKED_RETENTIONS, subscriptions_with_retention
 from gapless_archive.model.words import counted, length
 from gapless_common.database import Connection
 from gapless_common.times import SECOND, format_time
 
 log = logging.getLogger(__name__)
 
-# What the Subscriptions ask for. `decided_by` is the channel's row in `retentions`: a topic that has never belonged to
-# anything but its wildcard shares the wildcard's, so a new one neither waits nor changes the policy.
-_ASKED = """
-    SELECT s.channel, s.subscription, (extract(epoch FROM retention) * 1000000000)::bigint AS asked,
-           CASE WHEN m.inherited OR own.channel IS NOT NULL THEN s.channel ELSE s.wildcard END AS decided_by
-    FROM subscribed s JOIN subscriptions ON name = s.subscription
-    LEFT JOIN matches m ON m.channel = s.channel LEFT JOIN placements own ON own.channel = s.channel
-    WHERE retention IS NOT NULL"""
-_DECIDING = f"SELECT * FROM ({_ASKED}) a WHERE channel = decided_by"
+_DECIDING = f"SELECT * FROM ({ASKED_RETENTIONS}) a WHERE channel = decided_by"
 # A retention that was lengthened or removed since the last review counts already.
 IN_FORCE = f"""SELECT a.channel, greatest(asked, applied) AS retention, decided_by
-               FROM ({_ASKED}) a JOIN retentions r ON r.channel = decided_by WHERE applied IS NOT NULL"""
+               FROM ({ASKED_RETENTIONS}) a JOIN retentions r ON r.channel = decided_by WHERE applied IS NOT NULL"""
 
 
 class Removal(BaseModel):
@@ -82,7 +75,7 @@ async def review(connection: Connection, seen: int, delay: int) -> None:
 
 async def go_ahead(connection: Connection, subscriptions: Sequence[str]) -> None:
     """Put their retentions in force now. Raises LookupError, and changes nothing, if one of them has none."""
-    known = await connection.fetchval("SELECT ARRAY(SELECT name FROM subscriptions WHERE retention IS NOT NULL)")
+    known = await subscriptions_with_retention(connection)
     if unknown := [name for name in subscriptions if name not in known]:
         raise LookupError(f"no Subscription named {unknown[0]!r} has a retention")
     await connection.execute(
@@ -106,7 +99,8 @@ async def _removals(connection: Connection, condition: str, *arguments: object) 
     rows = await connection.fetch(
         f"""SELECT subscription, count(*), wanted, due,
                    min(greatest(expired_before, (SELECT min(opened) FROM spans WHERE channel = c.id)))
-            FROM ({_ASKED}) a JOIN retentions r ON r.channel = decided_by LEFT JOIN channels c ON c.name = a.channel
+            FROM ({ASKED_RETENTIONS}) a JOIN retentions r ON r.channel = decided_by
+            LEFT JOIN channels c ON c.name = a.channel
             WHERE due IS NOT NULL AND wanted = asked AND {condition}
             GROUP BY subscription, wanted, due ORDER BY due, subscription""",
         *arguments,

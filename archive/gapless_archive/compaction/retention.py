@@ -9,19 +9,19 @@ from typing import IO, NamedTuple
 
 import numpy as np
 
-from gapless_archive.channels.registry import Selection
+from gapless_archive.channels.expiry import keep_in_force
 from gapless_archive.compaction.lease import Turn
 from gapless_archive.compaction.policy import IN_FORCE
 from gapless_archive.model.columns import Column
 from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.model.selection import Selection
 from gapless_archive.objectstore.storage import Storage
 from gapless_archive.parquet.cache import open_part
 from gapless_archive.parquet.file import File
-from gapless_archive.parquet.lookup import FiledLookup
-from gapless_archive.parquet.parts import IS_SAMPLES, Extent, Identity, Part, find_parts
+from gapless_archive.parquet.parts import Extent, Identity, Part, next_to_expire, record_examined
 from gapless_archive.parquet.sample_files import groups_with, read_all, read_group, write_samples
 from gapless_archive.query.tiers import Tiers
-from gapless_common.database import Connection
+from gapless_common.database import Database, Executor
 
 
 class Policy(NamedTuple):
@@ -36,7 +36,7 @@ class _Finding(NamedTuple):
     next_expiry: int | None
 
 
-async def current_policy(connection: Connection) -> Policy | None:
+async def current_policy(connection: Executor) -> Policy | None:
     """A new digest has every old file examined again, which a topic that is new must not cause."""
     [(digest, shortest)] = await connection.fetch(
         f"""SELECT sum(hashtextextended(channel, retention))::text, min(retention)
@@ -45,25 +45,16 @@ async def current_policy(connection: Connection) -> Policy | None:
     return Policy(digest, shortest) if shortest else None
 
 
-async def next_to_examine(connection: Connection, policy: Policy, now: int, *, eager: bool) -> Part | None:
+async def next_to_examine(database: Database, policy: Policy, now: int, *, eager: bool) -> Part | None:
     """Unless eager, a file waits until a tenth of the shortest retention has gathered in it."""
     due = now if eager else now - policy.shortest // 10
-    found = await find_parts(
-        connection,
-        f"""{IS_SAMPLES} AND first_time < $1 AND (policy <> $2 OR expires < $3)
-            AND (failed IS NULL OR failed < now() - interval '1h') ORDER BY first_time LIMIT 1""",
-        *(due - policy.shortest, policy.digest, due),
-    )
-    return found[0] if found else None
+    return next(iter(await next_to_expire(database, policy.digest, due - policy.shortest, due)), None)
 
 
 async def expire(turn: Turn, part: Part, policy: Policy, now: int) -> None:
     """`now` is the steady clock's."""
     tiers = turn.tiers
-    async with tiers.database.connection() as connection:
-        await tiers.channels.refresh(connection)
-        retained = await connection.fetch(IN_FORCE)
-    selection = tiers.channels.everything()
+    selection, retained = (await tiers.refresh()).everything(), await tiers.database.fetch(IN_FORCE)
     horizons = np.full(len(selection), EARLIEST)
     for name, retention, _ in retained:
         if (position := selection.position_by_name.get(name)) is not None:
@@ -80,10 +71,8 @@ async def expire(turn: Turn, part: Part, policy: Policy, now: int) -> None:
         identity = part.identity._replace(revision=part.identity.revision + 1)
         result = await turn.write(identity, partial(_rewrite, part, identity, selection, cuts))
     async with turn.commit([part] if expired.any() else []) as connection:
-        await _keep(connection, selection.ids[old], cuts[old], expired[old])
-        await connection.execute(
-            "UPDATE parts SET policy = $2, expires = $3 WHERE file = $1", result.file, policy.digest, next_expiry
-        )
+        kept_before = await keep_in_force(connection, selection.ids[old], cuts[old], expired[old])
+        await record_examined(connection, result.file, policy.digest, next_expiry, again=kept_before)
 
 
 def _examine(selection: Selection, horizons: Column, now: int, file: File) -> _Finding:
@@ -102,28 +91,9 @@ async def _in_force_at(tiers: Tiers, selection: Selection, horizons: Column) -> 
     """By position, the time of the last sample up to the horizon. Only one in a file counts: the others may yet go."""
     times, positions = np.full(len(selection), EARLIEST), selection.positions
     for horizon in np.unique(horizons[positions]).tolist():
-        lookup = FiledLookup(tiers, selection.only(positions[horizons[positions] == horizon]), horizon)
-        rows = (await lookup.candidates()).rows
+        rows = (await tiers.last_flushed(selection.only(positions[horizons[positions] == horizon]), horizon)).rows
         np.maximum.at(times, rows["channel"], rows["time"])
     return times
-
-
-async def _keep(connection: Connection, channels: Column, times: Column, expired: Column) -> None:
-    """Record the samples that are kept. The files with those that were kept before them are to be examined again."""
-    replaced = await connection.fetchval(
-        """WITH given AS (SELECT * FROM unnest($1::integer[], $2::bigint[], $3::bool[]) g(id, time, expired)),
-           changed AS (UPDATE channels c
-                       SET kept = time, expired_before = greatest(expired_before, CASE WHEN expired THEN time END)
-                       FROM given WHERE c.id = given.id AND (kept IS DISTINCT FROM time
-                           OR expired AND expired_before IS DISTINCT FROM time))
-           SELECT range_agg(int8range(kept, kept, '[]')) FROM channels JOIN given USING (id) WHERE kept < time""",
-        *(channels.tolist(), times.tolist(), expired.tolist()),
-    )
-    await connection.execute(
-        f"""UPDATE parts SET policy = ''
-            WHERE {IS_SAMPLES} AND policy <> '' AND int8range(first_time, last_time, '[]') && $1::int8multirange""",
-        replaced,
-    )
 
 
 def _rewrite(

@@ -7,8 +7,8 @@ import numpy as np
 
 from gapless_archive.dedup.ordering import by_channel
 from gapless_archive.model.columns import Column, slices_within, stable_order
+from gapless_archive.model.rows import owners
 from gapless_archive.parquet.sample_files import GROUP_BYTES
-from gapless_archive.recent.blocks import owners
 from gapless_common.samples import ROW, Blob, Samples
 
 # Two row groups: little enough to stay in the processor's cache while its columns are taken apart.

@@ -4,36 +4,25 @@ Two holders store most samples alike, and reads drop the copies. They differ in 
 what a transform keeps, and in samples stamped on arrival. For those the senior counts: the span that opened first.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gapless_archive.channels.gaps import Span
-from gapless_archive.dedup.redelivery import is_retained
-from gapless_archive.model.columns import Column, Mask
+from gapless_archive.dedup.digests import digests_of
+from gapless_archive.model.columns import Mask
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.recent.blocks import owners
+from gapless_archive.model.rows import arrivals, is_retained, owners
+from gapless_archive.model.spans import Handover, Handovers, Span
 from gapless_common.batch import Cause
 from gapless_common.samples import Flag, Rows, Samples
 
 PERSONAL = int(Flag.INITIAL | Flag.FILTERED | Flag.HELD | Flag.RETIMED)
+# A worker may take back coverage that it had declared, when it notices late that a server was gone.
+SETTLE_NS = 120 * 10**9
+
 # How far apart two holders' views of one moment may be: in clocks, in delivery and in the watermark's margin.
 NEAR_NS = 2 * 10**9
-
-
-class Handover(NamedTuple):
-    """Where a senior span ends and a junior takes over."""
-
-    # How far the senior reached when this was worked out, and the time of its last sample.
-    reach: int
-    last: int
-    # The junior's samples up to this time are duplicates.
-    cut: int
-
-
-# By the ids of the senior span and the junior one.
-Handovers = Mapping[tuple[int, int], Handover]
 
 
 class Rivalry(NamedTuple):
@@ -50,17 +39,6 @@ class Rivalry(NamedTuple):
     def needs_handover(self) -> bool:
         """Not while the senior is heard, nor if it outlasted the junior."""
         return self.senior.reach < LATEST and self.senior.reach - NEAR_NS < self.junior.reach
-
-
-def arrivals(rows: Rows) -> Column:
-    """When each sample reached its worker, as nearly as is known."""
-    told = rows["flags"] & int(Flag.INITIAL | Flag.RETIMED) == Flag.INITIAL
-    return np.where(told, rows["other_time"], rows["time"])
-
-
-def own_times(rows: Rows) -> Column:
-    """The times that the source gave."""
-    return np.where(rows["flags"] & int(Flag.RETIMED | Flag.HELD), rows["other_time"], rows["time"])
 
 
 def silent_since(spans: Sequence[Span], not_before: int) -> int:
@@ -156,12 +134,6 @@ def work_out(rivalry: Rivalry, moment: int, filed: Samples, recent: Samples) -> 
 
 def same_update(samples: Samples, one: Samples, times: Sequence[str] = ("other_time",)) -> Mask:
     """Which samples differ from this one in nothing but their time of arrival."""
-    same = np.ones(len(samples), bool)
-    for name in (*times, "type", "severity", "status"):
-        same &= samples.rows[name] == one.rows[name][0]
-    if not one.has_blob()[0]:
-        same &= samples.rows["value"] == one.rows["value"][0]
-        return same
-    blob = one.blobs[int(one.rows["value"][0])]
-    same[same] = [samples.blobs[index] == blob for index in samples.rows["value"][same].tolist()]
+    fields = [*times, "alarm", "value"]
+    same: Mask = digests_of(samples)[fields] == digests_of(one)[fields]
     return same

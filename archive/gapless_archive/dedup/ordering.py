@@ -7,14 +7,8 @@ same as no other. Equal times keep their order of arrival, except that arrays, w
 import numpy as np
 
 from gapless_archive.model.columns import Column, Mask, run_ends, stable_order
-from gapless_archive.recent.blocks import owners
-from gapless_common.samples import Flag, Rows, Samples, ValueType
-
-
-def is_bulky(rows: Rows) -> Mask:
-    """Which values are not scalars."""
-    bulky: Mask = rows["type"] > ValueType.STRING.value
-    return bulky
+from gapless_archive.model.rows import is_bulky, owners
+from gapless_common.samples import Flag, Rows, Samples
 
 
 def by_channel(samples: Samples) -> Samples:

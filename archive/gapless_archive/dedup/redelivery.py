@@ -1,141 +1,85 @@
 """Messages that reached Gapless twice, and were stamped anew on each arrival.
 
 A broker repeats what a killed worker had stored but not acknowledged, sends a message once for each filter that
-matches it, and repeats a retained message to each new holder. The receipt in `other_time` tells these apart.
+matches it, and repeats a retained message to each new holder. The receipt in `other_time` tells these apart. Each
+function takes the digests of some suspects, and those of their channels' samples around them in order of time.
 """
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import pairwise
 
 import numpy as np
 
-from gapless_archive.channels.registry import Selection
-from gapless_archive.dedup.twins import TWIN_NS, Arrival, twins
-from gapless_archive.model.columns import Mask
-from gapless_archive.query.scan import Scan, scan
-from gapless_archive.query.tiers import Tiers
-from gapless_archive.recent.blocks import owners
+from gapless_archive.dedup.twins import Arrival, twins
+from gapless_archive.model.columns import Column, Mask, stable_order
+from gapless_archive.model.rows import TIMED, is_retained
 from gapless_common import receipts
-from gapless_common.samples import FIRST_BLOB_TYPE, Flag, Rows, Samples, new_rows
+from gapless_common.samples import Flag
 
 LOOK_BACK_NS = 60 * 10**9
-# With any of these, `other_time` is a time.
-_TIMED = int(Flag.INITIAL | Flag.RETIMED | Flag.HELD)
 
 
-async def redelivered(tiers: Tiers, selection: Selection, samples: Samples) -> Mask:
-    """Which samples repeat another. Any that is hidden has an equal one near it that is not."""
-    hidden, rows = np.zeros(len(samples), bool), samples.rows
-    marked = np.flatnonzero(rows["other_time"])
-    rows = rows.take(marked)
-    has_receipt = rows["flags"] & _TIMED == 0
-    numbered = has_receipt & (rows["flags"] & Flag.REDELIVERED != 0) & (receipts.numbers(rows["other_time"]) != 0)
-    for suspect, find in (
-        (numbered, _unacknowledged),
-        (has_receipt & receipts.from_new_holders(rows["other_time"]), _brought_by_another_filter),
-        (is_retained(rows), _retained_again),
-    ):
-        if len(places := marked[suspect]):
-            hidden[places] |= await find(tiers, selection.only(owners(samples.rows)[0][places]), samples[places])
-    return hidden
+def receipts_of(rows: Column) -> Column:
+    """0 where `other_time` is a time."""
+    return np.where(rows["flags"] & TIMED == 0, rows["other_time"], 0)
 
 
-def is_retained(rows: Rows) -> Mask:
-    """A value repeated on connecting that has no time but its arrival."""
-    found: Mask = (rows["flags"] & _TIMED == Flag.INITIAL) & (rows["time"] == rows["other_time"])
-    return found
-
-
-async def _unacknowledged(tiers: Tiers, involved: Selection, suspects: Samples) -> list[bool]:
+def unacknowledged(suspects: Column, around: Column) -> list[bool]:
     """The same number and value came in the minute before, and the broker has not numbered anew since."""
-    times, wanted = suspects.rows["time"].tolist(), receipts.numbers(suspects.rows["other_time"])
-    earlier: dict[tuple[object, ...], list[int]] = {message: [] for message in _messages(suspects)}
-    all_rows = [new_rows(0)]
-    async for chunk in scan(tiers, Scan(involved, min(times) - LOOK_BACK_NS, max(times))):
-        all_rows.append(chunk.rows)
-        alike = chunk[np.isin(receipts.numbers(chunk.rows["other_time"]), wanted)]
-        for message, time in zip(_messages(alike), alike.rows["time"].tolist(), strict=True):
-            earlier.get(message, []).append(time)
-    restarts, found = _restarts(np.concatenate(all_rows)), []
-    for message, stream, time in zip(_messages(suspects), _streams(suspects.rows).tolist(), times, strict=True):
-        moments = restarts[message[0], stream] + restarts[message[0], 0] if stream else []
-        since = max([time - LOOK_BACK_NS, *(moment for moment in moments if moment < time)])
-        found.append(any(since <= before < time for before in earlier[message]))
+    earlier, restarts, found = defaultdict(list), _restarts(around), []
+    alike = around[np.isin(receipts.numbers(around["other_time"]), receipts.numbers(suspects["other_time"]))]
+    for message, time in zip(_messages(alike), alike["time"].tolist(), strict=True):
+        earlier[message].append(time)
+    for message, (position, arrival) in zip(_messages(suspects), _arrivals(suspects), strict=True):
+        moments = restarts[position, arrival.stream] + restarts[position, 0] if arrival.stream else []
+        since = max([arrival.time - LOOK_BACK_NS, *(moment for moment in moments if moment < arrival.time)])
+        found.append(any(since <= before < arrival.time for before in earlier[message]))
     return found
 
 
-def _restarts(rows: Rows) -> defaultdict[tuple[object, int], list[int]]:
+def _restarts(rows: Column) -> defaultdict[tuple[int, int], list[int]]:
     """By position and stream, when a new message shows that none before it is still to be sent again.
 
     That is one whose number does not follow the last, or a retained one, which has the stream 0. A broker repeats
     messages before it sends new ones, and in a new session it uses the old numbers again.
     """
     rows = rows[(_streams(rows) != 0) | is_retained(rows)]
-    rows = rows[np.lexsort((rows["time"], _streams(rows), owners(rows)[0]))]
-    numbers = np.where(is_retained(rows), 0, receipts.numbers(rows["other_time"]))
+    rows = rows[np.lexsort((rows["time"], _streams(rows), rows["position"]))]
+    numbers = receipts.numbers(receipts_of(rows))
     follows = (numbers != 0) & (np.diff(numbers, prepend=0).astype(np.int16) > 0)
-    rows = rows[~follows & (rows["flags"] & Flag.REDELIVERED == 0)]
     found = defaultdict(list)
-    for position, stream, time in zip(
-        *(c.tolist() for c in (owners(rows)[0], _streams(rows), rows["time"])), strict=True
-    ):
-        found[position, stream].append(time)
+    for position, arrival in _arrivals(rows[~follows & (rows["flags"] & Flag.REDELIVERED == 0)]):
+        found[position, arrival.stream].append(arrival.time)
     return found
 
 
-async def _retained_again(tiers: Tiers, involved: Selection, suspects: Samples) -> list[bool]:
+def retained_again(suspects: Column, around: Column) -> Mask:
     """The channel's previous sample, in the minute before, has the same value."""
-    times = suspects.rows["time"]
-    latest: dict[int, Arrival] = {}
-    repeats = set()
-    async for chunk in scan(tiers, Scan(involved, int(times.min()) - LOOK_BACK_NS, int(times.max()))):
-        # Only a suspect and the sample before it matter, and the last sample may precede a suspect of the next chunk.
-        chunk = chunk[np.argsort(owners(chunk.rows)[0], kind="stable")]
-        retained, positions = is_retained(chunk.rows), owners(chunk.rows)[0]
-        precedes = np.append(retained[1:] | (positions[1:] != positions[:-1]), True)[: len(chunk)]
-        for position, arrival in _arrivals(chunk[retained | precedes]):
-            before, latest[position] = latest.get(position), arrival
-            if before and before.content == arrival.content and 0 < arrival.time - before.time <= LOOK_BACK_NS:
-                repeats.add((position, arrival.time))
-    return [(position, arrival.time) in repeats for position, arrival in _arrivals(suspects)]
+    around, content, key = around[stable_order(around["position"])], ["position", "type", "value"], ["position", "time"]
+    before, after, apart = around[:-1], around[1:], np.diff(around["time"])
+    same = (before[content] == after[content]) & (apart > 0) & (apart <= LOOK_BACK_NS) & is_retained(after)
+    return np.isin(suspects[key], after[same][key])
 
 
-async def _brought_by_another_filter(tiers: Tiers, involved: Selection, suspects: Samples) -> list[bool]:
-    times = suspects.rows["time"]
-    around = Scan(involved, int(times.min()) - 2 * TWIN_NS, int(times.max()) + 2 * TWIN_NS)
-    seen: set[int] = set()
-    async for chunk in scan(tiers, around):
-        seen.update(np.unique(owners(chunk.rows)[0].astype(np.int64) << 32 | _streams(chunk.rows)).tolist())
-    owned = sorted(key >> 32 for key in seen if key & 0xFFFFFFFF)
-    if not (shared := [one for one, other in pairwise(owned) if one == other]):
-        return [False] * len(suspects)
+def brought_by_another_filter(suspects: Column, around: Column) -> list[bool]:
+    around = around[_streams(around) != 0]
+    positions = np.unique(around["position"] << 32 | _streams(around)) >> 32
     by_channel: defaultdict[int, list[Arrival]] = defaultdict(list)
-    async for chunk in scan(tiers, Scan(involved.only(np.array(shared)), around.first, around.last)):
-        for position, arrival in _arrivals(chunk[_streams(chunk.rows) != 0]):
-            by_channel[position].append(arrival)
-    found = {position: twins(arrivals) for position, arrivals in by_channel.items()}
+    for position, arrival in _arrivals(around[np.isin(around["position"], positions[1:][np.diff(positions) == 0])]):
+        by_channel[position].append(arrival)
+    if not (found := {position: twins(arrivals) for position, arrivals in by_channel.items()}):
+        return [False] * len(suspects)
     return [arrival in found.get(position, ()) for position, arrival in _arrivals(suspects)]
 
 
-def _streams(rows: Rows) -> receipts.Receipts:
-    return np.where(rows["flags"] & _TIMED == 0, receipts.streams(rows["other_time"]), 0)
+def _streams(rows: Column) -> Column:
+    return receipts.streams(receipts_of(rows))
 
 
-def _contents(samples: Samples) -> list[tuple[int, object]]:
-    return [
-        (type_, bytes(samples.blobs[value]) if type_ >= FIRST_BLOB_TYPE else value)
-        for type_, value in samples.rows[["type", "value"]].tolist()
-    ]
+def _messages(rows: Column) -> Iterator[tuple[object, ...]]:
+    return zip(rows[["position", "type", "value"]].tolist(), receipts.numbers(rows["other_time"]).tolist(), strict=True)
 
 
-def _messages(samples: Samples) -> list[tuple[object, ...]]:
-    positions, numbers = owners(samples.rows)[0].tolist(), receipts.numbers(samples.rows["other_time"]).tolist()
-    return list(zip(positions, numbers, _contents(samples), strict=True))
-
-
-def _arrivals(samples: Samples) -> Iterator[tuple[int, Arrival]]:
-    rows = samples.rows
-    news = receipts.from_new_holders(rows["other_time"]).tolist()
-    arrivals = map(Arrival, rows["time"].tolist(), _contents(samples), _streams(rows).tolist(), news)
-    return zip(owners(rows)[0].tolist(), arrivals, strict=True)
+def _arrivals(rows: Column) -> Iterator[tuple[int, Arrival]]:
+    columns = rows["time"], rows[["type", "value"]], _streams(rows), receipts.from_new_holders(rows["other_time"])
+    return zip(rows["position"].tolist(), map(Arrival, *(column.tolist() for column in columns)), strict=True)

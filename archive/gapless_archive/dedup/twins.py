@@ -20,7 +20,7 @@ _SAMPLED = 9
 
 class Arrival(NamedTuple):
     time: int
-    # The type, and the value or its bytes.
+    # The type, and the value or the hash of its bytes.
     content: tuple[int, object]
     stream: int
     new: bool

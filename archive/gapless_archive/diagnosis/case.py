@@ -1,38 +1,36 @@
 """All that is known about one channel, gathered for its diagnosis."""
 
 import asyncio
-import json
 from dataclasses import dataclass, field
 from typing import Any
 
 from pydantic import BaseModel, Field
 
+from gapless_archive.channels.expiry import had_samples
+from gapless_archive.channels.registry import count_matches
 from gapless_archive.compaction.policy import Removal, pending_removals
 from gapless_archive.diagnosis.near import near_matches
-from gapless_archive.diagnosis.system import System, WorkerLoad, read_system
+from gapless_archive.master.placements import (
+    Channel,
+    Origin,
+    Owner,
+    Remark,
+    describe,
+    read_conflicts,
+    read_origin,
+    read_owner,
+)
+from gapless_archive.master.system import System, WorkerLoad, read_system
 from gapless_archive.model.errors import Unreadable
 from gapless_archive.model.results import Coverage, Gap
 from gapless_archive.query.reader import Reader
-from gapless_archive.query.reads.search import Channel, Search, describe, search
-from gapless_common.database import Connection, Database
+from gapless_archive.query.reads.search import Search, search
+from gapless_common.database import Database
 from gapless_common.metadata import Metadata
 from gapless_common.samples import Flag, Samples, ValueType
 from gapless_common.values import python_values
 
 _PREVIEW = 60
-_WITHOUT_SAMPLES = """
-SELECT (SELECT count(*) FROM matches WHERE wildcard = $1),
-       EXISTS (SELECT FROM channels c WHERE name = $1
-               AND (expired_before IS NOT NULL OR EXISTS (SELECT FROM losses WHERE channel = c.id)))"""
-
-
-class Move(BaseModel):
-    """A change of a channel's state, reason or holders."""
-
-    time_ns: int
-    state: str
-    reason: str
-    holders: list[str]
 
 
 class LastSample(BaseModel):
@@ -40,32 +38,6 @@ class LastSample(BaseModel):
     preview: str = Field(description="The value with its units or label, rounded or cut short.")
     severity: int
     flags: int
-
-
-class Remark(BaseModel):
-    """What a holder has to say about a channel."""
-
-    topic: str = Field(description="Such as ambiguous, clock, audit or delivery.")
-    server: str = Field(description="Empty if the source does not say.")
-    text: str
-
-
-class Origin(BaseModel):
-    """The server, and after a space whatever else tells one signal from another."""
-
-    current: str = ""
-    former: str = Field("", description="The one before, if it has changed.")
-    former_until_ns: int | None = None
-
-
-@dataclass(frozen=True)
-class Owner:
-    """The Subscription that holds a channel, or last held it."""
-
-    name: str
-    protocol: str
-    deleted: bool
-    status: dict[str, Any]
 
 
 @dataclass
@@ -77,7 +49,7 @@ class Case:
     near_matches: list[str] = field(default_factory=list)
     owner: Owner | None = None
     # Newer Subscriptions that name it too.
-    rivals: list[str] = field(default_factory=list)
+    conflicts: list[str] = field(default_factory=list)
     coverage: Coverage = field(default_factory=lambda: Coverage(None, []))
     last_sample: LastSample | None = None
     # Why its samples cannot be read.
@@ -120,9 +92,9 @@ async def gather_case(database: Database, reader: Reader, name: str) -> Case:
         return case
     [case.channel], [case.coverage] = await describe(database, [name]), await reader.coverage([name])
     async with database.connection(timeout=10) as connection:
-        case.owner = await _owner(connection, case.channel.subscription)
-        case.rivals = await _rivals(connection, name)
-        case.origin, case.remarks = await _provenance(connection, case.channel)
+        case.owner = await read_owner(connection, case.channel.subscription)
+        case.conflicts = await read_conflicts(connection, name)
+        case.origin, case.remarks = await read_origin(connection, case.channel)
         case.removals = await pending_removals(connection, name)
     try:
         [metadata] = await reader.latest_metadata([name])
@@ -130,46 +102,8 @@ async def gather_case(database: Database, reader: Reader, name: str) -> Case:
     except Unreadable as error:
         case.unreadable = str(error)
     if case.last_sample is None:
-        async with database.connection(timeout=10) as connection:
-            [(case.matches, case.had_samples)] = await connection.fetch(_WITHOUT_SAMPLES, name)
+        case.matches, case.had_samples = await count_matches(database, name), await had_samples(database, name)
     return case
-
-
-async def read_moves(database: Database, name: str, most: int) -> list[Move]:
-    """The newest first. A match has those of its wildcard."""
-    async with database.connection() as connection:
-        rows = await connection.fetch(
-            """SELECT (extract(epoch FROM time) * 1e9)::bigint AS time_ns, state, reason, holders
-               FROM placement_history
-               WHERE channel = coalesce((SELECT wildcard FROM matched_placements WHERE channel = $1), $1)
-               ORDER BY time DESC LIMIT $2""",
-            *(name, most),
-        )
-    return [Move(**row) for row in rows]
-
-
-async def _owner(connection: Connection, name: str | None) -> Owner | None:
-    row = await connection.fetchrow("SELECT name, protocol, deleted, status FROM subscriptions WHERE name = $1", name)
-    return Owner(row["name"], row["protocol"], row["deleted"], json.loads(row["status"])) if row else None
-
-
-async def _provenance(connection: Connection, channel: Channel) -> tuple[Origin, list[Remark]]:
-    """A match has that of its wildcard, whose remarks begin with the name of the match that they are about."""
-    row = await connection.fetchrow(
-        """SELECT origin, former_origin, (extract(epoch FROM former_until) * 1e9)::bigint, remarks
-           FROM placements WHERE channel = $1""",
-        channel.wildcard or channel.name,
-    )
-    if row is None:
-        return Origin(), []
-    current, former, until, remarks = row
-    before = {"former": former, "former_until_ns": until} if former != current else {}
-    return Origin(current=current, **before), [Remark(**remark) for remark in json.loads(remarks)]
-
-
-async def _rivals(connection: Connection, name: str) -> list[str]:
-    query = "SELECT name FROM subscriptions WHERE NOT deleted AND status -> 'conflicting_channels' @> $1 ORDER BY name"
-    return [row[0] for row in await connection.fetch(query, json.dumps([{"channel": name}]))]
 
 
 def _last_sample(samples: Samples, metadata: Metadata) -> LastSample | None:

@@ -64,6 +64,12 @@ _CAUSES: dict[str, tuple[str, str | Step]] = {
 }
 
 
+class Gap(BaseModel):
+    from_ns: int
+    to_ns: int | None = Field(description="Null while it lasts.")
+    cause: str
+
+
 class Explanation(BaseModel):
     cause: str
     meaning: str = Field(description="A clause about a channel that has such a gap.")

@@ -9,30 +9,14 @@ from itertools import pairwise
 import numpy as np
 from pydantic import BaseModel, Field
 
-from gapless_archive.channels.census import CHANNELS, IS_WANTED, scanning
-from gapless_archive.channels.gaps import STALE_NS
 from gapless_archive.diagnosis.causes import Explanation, explain
+from gapless_archive.master.census import kinds_of_coverage
 from gapless_archive.model import results
 from gapless_archive.query.reader import Reader
 from gapless_common.database import Database
 from gapless_common.times import SECOND
 
 STEPS = 120
-
-# Channels with the same spans have the same gaps, so one of each kind is looked at. There are few kinds: a worker
-# opens and closes the channels of one server together. A channel that one live span has covered all along has no gap.
-# One whose samples have expired or were lost has gaps that its spans do not show, and is a kind of its own.
-_KINDS = f"""
-WITH histories AS (
-    SELECT channel, bool_or(closed IS NULL AND opened <= $1 AND watermark >= $2) AS steady,
-           sum(hash_record_extended((session, opened, closed, cause, resumed), 0)) AS digest
-    FROM spans JOIN sessions ON sessions.id = session GROUP BY channel)
-SELECT min(p.channel), count(*)
-FROM {CHANNELS} LEFT JOIN histories h ON h.channel = c.id
-WHERE {IS_WANTED}
-GROUP BY CASE WHEN steady THEN NULL ELSE (digest, added) END,
-         CASE WHEN expired_before > $1 OR c.id IN (SELECT channel FROM losses WHERE until IS NULL OR until > $1)
-              THEN c.id END"""
 
 
 class CauseTotal(Explanation):
@@ -50,8 +34,7 @@ class SiteCoverage(BaseModel):
 
 async def site_coverage(database: Database, reader: Reader, length: int) -> SiteCoverage:
     stop = time.time_ns()
-    async with scanning(database) as connection:
-        kinds = await connection.fetch(_KINDS, stop - length, stop - STALE_NS)
+    kinds = await kinds_of_coverage(database, stop - length, stop)
     coverages = await reader.coverage([name for name, _ in kinds], stop - length, stop)
     return await asyncio.to_thread(add_up, coverages, [count for _, count in kinds], stop - length, stop)
 

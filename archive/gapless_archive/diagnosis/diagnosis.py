@@ -2,17 +2,16 @@
 
 from pydantic import BaseModel, Field
 
-from gapless_archive.api.native.gaps import Gap
-from gapless_archive.diagnosis.case import Case, LastSample, Move, Origin, Remark
-from gapless_archive.diagnosis.causes import Explanation, explain_each
+from gapless_archive.diagnosis.case import Case, LastSample
+from gapless_archive.diagnosis.causes import Explanation, Gap, explain_each
 from gapless_archive.diagnosis.faults import backlog, broken_resources, no_leader
 from gapless_archive.diagnosis.findings import Finding, finding
 from gapless_archive.diagnosis.remarks import of_the_source
-from gapless_archive.diagnosis.system import WorkerLoad
 from gapless_archive.diagnosis.verdict import verdict_of
+from gapless_archive.master.placements import Channel, Move, Origin, Remark
+from gapless_archive.master.system import WorkerLoad
 from gapless_archive.model import words
 from gapless_archive.query.reads.coverage import covered_fraction
-from gapless_archive.query.reads.search import Channel
 from gapless_common.batch import Cause
 from gapless_common.samples import Flag
 from gapless_common.times import SECOND
@@ -79,8 +78,8 @@ def _observations(case: Case, recording: bool) -> list[Finding]:
     if case.unreadable:
         step = "Mount the storage again, or restore the file. `gapless verify` checks them all."
         found.append(finding("unreadable", "fault", f"Its samples cannot be read: {case.unreadable}", step))
-    if case.rivals and case.owner:
-        summary = f"It is also named by {words.listed(case.rivals)}. Only the older, {case.owner.name}, applies."
+    if case.conflicts and case.owner:
+        summary = f"It is also named by {words.listed(case.conflicts)}. Only the older, {case.owner.name}, applies."
         found.append(finding("conflict", "warning", summary, "Take it out of all Subscriptions but one."))
     found += [finding("retention-pending", "warning", each.message) for each in case.removals if each.from_ns]
     recent = [gap for gap in case.coverage.gaps if (gap.to_ns or now) > now - _DAY and gap.cause != Cause.EXPIRED]

@@ -2,16 +2,19 @@
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import product
 
+import asyncpg
 from prometheus_client import Metric
 from prometheus_client.core import CounterMetricFamily
 
-from gapless_archive.catalog.storages import ARCHIVE
-from gapless_archive.channels.gaps import STALE_NS
+from gapless_archive.catalog.inspection import storage_room, storage_usage
+from gapless_archive.master.census import count_open_gaps
+from gapless_archive.recent.backlog import database_figures
+from gapless_archive.workflows.runs import count_unfinished
 from gapless_common.batch import Cause
 from gapless_common.database import UNAVAILABLE, Connection, Database
 from gapless_common.telemetry.metrics import gauge, gauge_by
@@ -22,22 +25,10 @@ _LONGEST_REUSE_SECONDS = 60
 # Under the 10 s that Prometheus waits by default.
 _TIMEOUT_SECONDS = 8
 
-# Channels that should be recorded and that no live session covers, by the cause that ended their last span.
-_OPEN_GAPS = f"""
-    SELECT coalesce((SELECT CASE WHEN closed IS NULL THEN '{Cause.WORKER_LOST}' ELSE cause END
-                     FROM spans JOIN sessions ON sessions.id = session WHERE channel = c.id
-                     ORDER BY cause = '{Cause.MOVED}', coalesce(closed, greatest(watermark, opened)) DESC, spans.id DESC
-                     LIMIT 1), '{Cause.DISCONNECTED}'), count(*)
-    FROM placements p LEFT JOIN channels c ON c.name = p.channel
-    WHERE state IN ('Active', 'Validating', 'Waiting') AND NOT EXISTS (
-        SELECT FROM spans JOIN sessions ON sessions.id = session
-        WHERE channel = c.id AND closed IS NULL AND watermark >= $1)
-    GROUP BY 1"""
-
 
 async def _open_gaps(connection: Connection) -> list[Metric]:
     counts: dict[tuple[str, ...], float] = {(str(cause),): 0 for cause in Cause}
-    for cause, count in await connection.fetch(_OPEN_GAPS, time.time_ns() - STALE_NS):
+    for cause, count in await count_open_gaps(connection):
         # A backfill may bring causes of its own.
         key = (cause if (cause,) in counts else "other",)
         counts[key] = counts.get(key, 0) + count
@@ -45,12 +36,7 @@ async def _open_gaps(connection: Connection) -> list[Metric]:
 
 
 async def _postgres(connection: Connection) -> list[Metric]:
-    [(size, recent, age, dead, skips)] = await connection.fetch(
-        """SELECT pg_database_size(current_database()), coalesce(sum(bytes), 0),
-                  coalesce(extract(epoch FROM now() - min(stored)), 0),
-                  (SELECT count(*) FROM dead_letters), (SELECT sum(skips) FROM sessions)
-           FROM writes WHERE state = 'recent'"""
-    )
+    size, recent, age, dead, skips = await database_figures(connection)
     return [
         gauge("gapless_postgres_size_bytes", "The size of the database.", size),
         gauge("gapless_uncompacted_bytes", "Samples that are not yet in files.", recent),
@@ -61,10 +47,7 @@ async def _postgres(connection: Connection) -> list[Metric]:
 
 
 async def _storages(connection: Connection) -> list[Metric]:
-    rows = await connection.fetch(
-        "SELECT name, (state = 'READY')::int AS ready, free_bytes, total_bytes FROM storages WHERE marked OR name = $1",
-        ARCHIVE,
-    )
+    rows = await storage_room(connection)
 
     def by_storage(name: str, meaning: str, column: str) -> Metric:
         known = (row for row in rows if row[column] is not None)
@@ -78,12 +61,7 @@ async def _storages(connection: Connection) -> list[Metric]:
 
 
 async def _files(connection: Connection) -> list[Metric]:
-    rows = await connection.fetch(
-        """SELECT name, lower(wanted), coalesce(files, 0) AS files, coalesce(bytes, 0) AS bytes
-           FROM storages CROSS JOIN unnest('{STORED,MISSING,DAMAGED}'::text[]) wanted
-           LEFT JOIN (SELECT storage, state, count(*) AS files, sum(size) AS bytes FROM files GROUP BY 1, 2) counted
-               ON (storage, counted.state) = (name, wanted)"""
-    )
+    rows = await storage_usage(connection)
     labels = ["storage", "state"]
     return [
         gauge_by("gapless_files", "Files in the catalog.", labels, {(row[0], row[1]): row["files"] for row in rows}),
@@ -92,24 +70,15 @@ async def _files(connection: Connection) -> list[Metric]:
 
 
 async def _workflows(connection: Connection) -> list[Metric]:
-    names = [row[0] for row in await connection.fetch("SELECT name FROM workflows")]
+    names, runs, jobs = await count_unfinished(connection)
 
-    async def counts(query: str, states: Iterable[str]) -> dict[tuple[str, ...], float]:
-        found = {(workflow, state): count for workflow, state, count in await connection.fetch(query)}
-        return {key: found.get(key, 0) for key in product(names, states)}
+    def counts(rows: list[asyncpg.Record], first_state: str) -> dict[tuple[str, ...], float]:
+        found = {(workflow, state): count for workflow, state, count in rows}
+        return {key: found.get(key, 0) for key in product(names, (first_state, "Running", "Parked"))}
 
-    runs = await counts(
-        "SELECT workflow, state, count(*) FROM runs WHERE finished IS NULL GROUP BY 1, 2",
-        ("Queued", "Running", "Parked"),
-    )
-    jobs = await counts(
-        """SELECT runs.workflow, jobs.state, count(*) FROM runs JOIN tasks ON run = runs.id JOIN jobs ON task = tasks.id
-           WHERE finished IS NULL GROUP BY 1, 2""",
-        ("Waiting", "Running", "Parked"),
-    )
     return [
-        gauge_by("gapless_runs", "Unfinished runs of a Workflow.", ["workflow", "state"], runs),
-        gauge_by("gapless_jobs", "Their unfinished jobs.", ["workflow", "state"], jobs),
+        gauge_by("gapless_runs", "Unfinished runs of a Workflow.", ["workflow", "state"], counts(runs, "Queued")),
+        gauge_by("gapless_jobs", "Their unfinished jobs.", ["workflow", "state"], counts(jobs, "Waiting")),
     ]
 
 

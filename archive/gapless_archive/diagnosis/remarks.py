@@ -1,7 +1,8 @@
 """What the holders and the Master have to say of a channel's source."""
 
-from gapless_archive.diagnosis.case import Case, Remark
+from gapless_archive.diagnosis.case import Case
 from gapless_archive.diagnosis.findings import Finding, Level, finding
+from gapless_archive.master.placements import Remark
 from gapless_archive.model import words
 from gapless_common.remarks import Topic
 from gapless_common.times import SECOND

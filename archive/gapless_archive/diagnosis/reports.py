@@ -1,8 +1,7 @@
 """Lists of what may need attention, all in one shape."""
 
 import asyncio
-import time
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from functools import partial
@@ -10,17 +9,18 @@ from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
-from gapless_archive.catalog.views import Filter, find_datasets
-from gapless_archive.channels.census import CHANNELS, IS_UNRECORDED, IS_WANTED, WAS_COVERED, scanning
-from gapless_archive.channels.gaps import STALE_NS
+from gapless_archive.catalog.datasets import newest_datasets
+from gapless_archive.catalog.views import View
 from gapless_archive.diagnosis.causes import explain
 from gapless_archive.diagnosis.memo import Memo
+from gapless_archive.master.census import list_channels
 from gapless_archive.model.results import Facts
 from gapless_archive.query.reader import Reader
-from gapless_archive.workflows.views import find_runs
+from gapless_archive.workflows.requests import newest_runs
 from gapless_common.database import Database
 
 Row = dict[str, Any]
+Lister = Callable[[Database, int, int], Awaitable[tuple[Sequence[View], int]]]
 Kind = Literal["channel", "text", "state", "time", "count", "rate", "bytes"]
 
 
@@ -58,28 +58,12 @@ class Definition(NamedTuple):
     read: Callable[[Sources, int, int], Awaitable[tuple[list[Row], int]]]
 
 
-async def _placed(where: str, order: str, sources: Sources, offset: int, limit: int) -> tuple[list[Row], int]:
-    """The page's rows are fetched afterwards, so that sorting all channels moves only their names."""
-    async with scanning(sources.database) as connection:
-        [(total, names)] = await connection.fetch(
-            f"""SELECT count(*), (array_agg(p.channel ORDER BY {order}))[$1::integer + 1 : $1 + $2::integer]
-                FROM {CHANNELS} WHERE {where.format(stale=time.time_ns() - STALE_NS)}""",
-            *(offset, limit),
-        )
-    async with sources.database.connection() as connection:
-        rows = await connection.fetch(
-            """SELECT channel, subscription, state, reason, array_to_string(holders, ', ') AS holders,
-                      updates_per_second, bytes_per_second, (extract(epoch FROM since) * 1e9)::bigint AS since_ns,
-                      (extract(epoch FROM added) * 1e9)::bigint AS added_ns
-               FROM unnest($1::text[]) WITH ORDINALITY page(channel, place) JOIN placements USING (channel)
-               ORDER BY place""",
-            names,
-        )
-    return [dict(row) for row in rows], total
+async def _placed(which: str, sources: Sources, offset: int, limit: int) -> tuple[list[Row], int]:
+    return await list_channels(sources.database, which, offset, limit)
 
 
 async def _disconnected(sources: Sources, offset: int, limit: int) -> tuple[list[Row], int]:
-    rows, total = await _placed(f"{IS_UNRECORDED} AND {WAS_COVERED}", "p.channel", sources, offset, limit)
+    rows, total = await _placed("disconnected", sources, offset, limit)
     for row, (_, gaps, _) in zip(rows, await sources.reader.coverage([row["channel"] for row in rows]), strict=True):
         row["lost_ns"], row["cause"] = (gaps[-1].from_ns, gaps[-1].cause) if gaps else (None, "")
         row["meaning"] = explain(gaps[-1].cause).meaning if gaps else ""
@@ -101,15 +85,9 @@ async def _odd(counts: tuple[str, ...], sources: Sources, offset: int, limit: in
     return [{"channel": name, **odd[name]._asdict()} for name in names[offset : offset + limit]], len(names)
 
 
-async def _newest(table: str, sources: Sources, offset: int, limit: int) -> tuple[list[Row], int]:
-    """The catalog's own lists begin with the oldest."""
-    find = find_runs if table == "runs" else find_datasets
-    kept = f"FROM {table} WHERE state <> 'DELETED'"
-    async with sources.database.connection() as connection:
-        query = f"SELECT (SELECT count(*) {kept}), ARRAY(SELECT id {kept} ORDER BY id DESC OFFSET $1 LIMIT $2)"
-        [(total, ids)] = await connection.fetch(query, offset, limit)
-        views = await find(connection, Filter({"id = ANY(?)": ids}), limit)
-    return [_flattened(view.model_dump()) for view in reversed(views)], total
+async def _newest(find: Lister, sources: Sources, offset: int, limit: int) -> tuple[list[Row], int]:
+    views, total = await find(sources.database, offset, limit)
+    return [_flattened(view.model_dump()) for view in views], total
 
 
 def _flattened(view: Row) -> Row:
@@ -148,31 +126,31 @@ REPORTS = {
         "Never connected",
         "Channels that a Subscription names and that have never been recorded. Newest first.",
         [_CHANNEL, _SUBSCRIPTION, ("added_ns", "Named", "time"), _STATE, _REASON],
-        partial(_placed, f"{IS_WANTED} AND NOT {WAS_COVERED}", "added DESC, p.channel"),
+        partial(_placed, "never connected"),
     ),
     "waiting": Definition(
         "Waiting room",
         "Channels that failed validation, or that no worker can take. They are tried again. Newest first.",
         [_CHANNEL, _SUBSCRIPTION, ("since_ns", "Since", "time"), _REASON],
-        partial(_placed, "state = 'Waiting'", "since DESC, p.channel"),
+        partial(_placed, "waiting"),
     ),
     "quarantined": Definition(
         "Quarantined",
         "Channels that went past their limits of rate or size. They are released when they calm down.",
         [_CHANNEL, _SUBSCRIPTION, _HOLDERS, *_RATES, _REASON],
-        partial(_placed, "quarantined", "p.channel"),
+        partial(_placed, "quarantined"),
     ),
     "top-rates": Definition(
         "Top rates",
         "The channels with the most updates a second.",
         [_CHANNEL, _SUBSCRIPTION, _HOLDERS, *_RATES],
-        partial(_placed, "updates_per_second > 0", "updates_per_second DESC, p.channel"),
+        partial(_placed, "by rate"),
     ),
     "top-volumes": Definition(
         "Top volumes",
         "The channels with the most bytes a second.",
         [_CHANNEL, _SUBSCRIPTION, _HOLDERS, *_RATES],
-        partial(_placed, "bytes_per_second > 0", "bytes_per_second DESC, p.channel"),
+        partial(_placed, "by volume"),
     ),
     "odd-timestamps": Definition(
         "Odd timestamps",
@@ -193,7 +171,7 @@ REPORTS = {
             *(("name", "Dataset", "text"), _STATE, ("files", "Files", "count"), ("bytes", "Size", "bytes")),
             *(("created_ns", "Created", "time"), ("labels", "Labels", "text"), ("problem", "Problem", "text")),
         ],
-        partial(_newest, "datasets"),
+        partial(_newest, newest_datasets),
     ),
     "runs": Definition(
         "Runs",
@@ -203,7 +181,7 @@ REPORTS = {
             *(("steps", "Steps", "text"), ("created_ns", "Created", "time"), ("finished_ns", "Finished", "time")),
             ("message", "Message", "text"),
         ],
-        partial(_newest, "runs"),
+        partial(_newest, newest_runs),
     ),
 }
 

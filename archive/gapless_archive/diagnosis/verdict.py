@@ -6,9 +6,9 @@ from gapless_archive.diagnosis.case import Case
 from gapless_archive.diagnosis.causes import LIMITS, NOT_RECORDED, STAFF, explain
 from gapless_archive.diagnosis.faults import backlog
 from gapless_archive.diagnosis.findings import Finding, Step, finding
+from gapless_archive.master.placements import Channel
 from gapless_archive.model import words
 from gapless_archive.model.results import Gap
-from gapless_archive.query.reads.search import Channel
 from gapless_common.batch import Cause
 
 # An open gap with one of these says that the source does not answer, or nothing about the present.

@@ -8,6 +8,7 @@ import numpy as np
 
 from gapless_archive.channels.descriptions import store_descriptions
 from gapless_archive.channels.registry import Channels
+from gapless_archive.channels.spans import add_closed_spans
 from gapless_archive.ingest.limits import check_cause, check_names, check_samples
 from gapless_archive.model.results import Described
 from gapless_archive.recent.writes import Write
@@ -45,11 +46,19 @@ async def backfill(
         prepared = await asyncio.to_thread(Write, Samples(rows, samples.blobs), "backfill")
         async with connection.transaction():
             write = await prepared.insert(connection)
-            await connection.executemany(
-                """INSERT INTO spans (write, channel, session, opened, closed, cause, resumed)
-                   SELECT $1, $2, 0, $3, $4, $5, false WHERE NOT EXISTS (
-                       SELECT FROM spans WHERE (channel, session, opened, closed) = ($2, 0, $3, $4))""",
-                [(write, channel, *span) for span in covered],
-            )
+            await add_closed_spans(connection, write, channel, covered)
             texts = [(channel, time, metadata.model_dump_json(exclude_defaults=True)) for time, metadata in described]
             await store_descriptions(connection, write, texts)
+
+
+async def copied_ranges(database: Database, origin: str, name: str) -> list[tuple[int, int]]:
+    query = "SELECT lower(r), upper(r) FROM backfills, unnest(copied) r WHERE origin = $1 AND channel = $2 ORDER BY r"
+    return [(start, stop) for start, stop in await database.fetch(query, origin, name)]
+
+
+async def record_copied(database: Database, origin: str, name: str, start: int, stop: int) -> None:
+    await database.execute(
+        """INSERT INTO backfills VALUES ($1, $2, int8multirange(int8range($3, $4)))
+           ON CONFLICT (origin, channel) DO UPDATE SET copied = backfills.copied + excluded.copied""",
+        *(origin, name, start, stop),
+    )

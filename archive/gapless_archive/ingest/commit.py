@@ -7,21 +7,20 @@ if they have not moved since, so nothing is stored twice.
 import asyncio
 from collections import defaultdict
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 from gapless_archive.catalog.dead_letters import record_dead_letter
 from gapless_archive.channels.descriptions import store_descriptions
 from gapless_archive.channels.marks import SpanChanges
-from gapless_archive.channels.registry import Channels
-from gapless_archive.ingest.contents import Contents, descriptions_in, with_owners
+from gapless_archive.channels.registry import Channels, store_matches, store_types
+from gapless_archive.channels.sessions import advance_session, load_sessions
+from gapless_archive.ingest.contents import Contents, descriptions_in, flag_type_changes, matches_in, with_owners
 from gapless_archive.ingest.entries import Entry, Progress
-from gapless_archive.ingest.matches import matches_in, store_matches
-from gapless_archive.ingest.value_types import flag_type_changes, store_types
-from gapless_archive.model.statements import USE_INDEXES, let_go_if_frozen
 from gapless_archive.recent.deposits import Depositor
 from gapless_archive.recent.writes import Write
 from gapless_common.batch import Cause
-from gapless_common.database import Connection, Database
+from gapless_common.database import USE_INDEXES, Connection, Database, let_go_if_frozen
 from gapless_common.streams import Ack
 
 # More rows than this are sorted in a thread, so that other streams need not wait for it.
@@ -35,6 +34,21 @@ class Outcome(NamedTuple):
     stored: list[Contents]
 
 
+class _Choice(NamedTuple):
+    acks: dict[str, Ack]
+    # The sessions that move on, each with its sequence number before.
+    moved: list[tuple[Progress, int]]
+    dead: list[Entry]
+
+
+class _Changes(NamedTuple):
+    batches: list[Contents]
+    write: Write
+    spans: list[SpanChanges]
+    descriptions: list[tuple[int, int, str]]
+    types: dict[int, int]
+
+
 class _Overtaken(Exception):
     """Another replica has moved a session on."""
 
@@ -44,69 +58,60 @@ async def commit_entries(
 ) -> Outcome:
     async with database.connection(timeout=60) as connection:
         while True:
-            try:
-                return await _attempt(connection, channels, depositor, stream, entries)
-            except _Overtaken:
-                continue
+            with suppress(_Overtaken):
+                choice = await _choose_batches(connection, entries)
+                changes = await _prepare(connection, channels, choice)
+                dead = await _commit(connection, depositor, stream, choice, changes)
+                return Outcome(choice.acks, dead, changes.batches)
 
 
-async def _attempt(
-    connection: Connection, channels: Channels, depositor: Depositor | None, stream: str, entries: Sequence[Entry]
-) -> Outcome:
+async def _choose_batches(connection: Connection, entries: Sequence[Entry]) -> _Choice:
     by_session = defaultdict(list)
     for entry in entries:
         by_session[entry.session].append(entry)
-    dead = by_session.pop("", [])
-    sessions = await _load_sessions(connection, sorted(by_session))
-    moved = []
-    for name, progress in sessions.items():
+    choice = _Choice({}, [], by_session.pop("", []))
+    for name, *columns in await load_sessions(connection, sorted(by_session)):
+        progress = Progress(*columns)
         before = progress.sequence
         progress.take(by_session[name])
-        dead += progress.dead
+        choice.acks[name] = Ack(progress.sequence, progress.skipped)
+        choice.dead.extend(progress.dead)
         if progress.steps:
-            moved.append((progress, before))
+            choice.moved.append((progress, before))
+    return choice
 
-    taken = [(progress.id, step) for progress, _ in moved for step in progress.steps if isinstance(step, Contents)]
-    samples = await with_owners(connection, channels, taken)
-    changes = [await _span_changes(connection, channels, progress) for progress, _ in moved]
-    described = list(descriptions_in((contents for _, contents in taken), channels.ids))
-    matches = matches_in(contents.batch for _, contents in taken)
+
+async def _prepare(connection: Connection, channels: Channels, choice: _Choice) -> _Changes:
+    """All the slow work, before any lock is taken."""
+    taken = [(p.id, step) for p, _ in choice.moved for step in p.steps if isinstance(step, Contents)]
+    samples, batches = await with_owners(connection, channels, taken), [contents for _, contents in taken]
+    spans = [await _span_changes(connection, channels, progress) for progress, _ in choice.moved]
     types = await flag_type_changes(connection, samples)
     large = samples.rows.nbytes > _INLINE_BYTES
-    prepared = await asyncio.to_thread(Write, samples, "worker") if large else Write(samples, "worker")
+    write = await asyncio.to_thread(Write, samples, "worker") if large else Write(samples, "worker")
+    return _Changes(batches, write, spans, list(descriptions_in(batches, channels.ids)), types)
 
+
+async def _commit(
+    connection: Connection, depositor: Depositor | None, stream: str, choice: _Choice, changes: _Changes
+) -> list[Entry]:
+    """Returns the new dead letters."""
+    batches, prepared, spans, described, types = changes
+    matches = matches_in(contents.batch for contents in batches)
     async with prepared.transaction(connection, depositor):
-        watermarks = {progress.id: progress.watermark for progress, _ in moved}
-        write = await prepared.insert(connection, watermarks) if len(samples) or described or any(changes) else 0
-        rows = sum(map(len, changes)) + len(types) + len(described) + len(matches)
+        needed = any(len(contents.samples) for contents in batches) or described or any(spans)
+        write = await prepared.insert(connection, {p.id: p.watermark for p, _ in choice.moved}) if needed else 0
+        rows = sum(map(len, spans)) + len(types) + len(described) + len(matches)
         await connection.execute(f"{let_go_if_frozen(rows)}; {USE_INDEXES}")
-        for progress, before in moved:
-            await _advance(connection, progress, before)
+        for p, before in choice.moved:
+            if not await advance_session(connection, p.id, before, p.sequence, p.skips, p.skipped, p.watermark):
+                raise _Overtaken
         await store_matches(connection, matches)
-        for change in changes:
+        for change in spans:
             await change.store(connection, write)
         await store_types(connection, types)
         await store_descriptions(connection, write, described)
-        new = [e for e in dead if await record_dead_letter(connection, stream, e.id, e.fields, e.error)]
-    acks = {name: Ack(progress.sequence, progress.skipped) for name, progress in sessions.items()}
-    return Outcome(acks, new, [contents for _, contents in taken])
-
-
-async def _load_sessions(connection: Connection, names: list[str]) -> dict[str, Progress]:
-    query = "SELECT name, id, sequence, skips, skipped, watermark FROM sessions WHERE name = ANY($1) ORDER BY id"
-    if len(rows := await connection.fetch(query, names)) < len(names):
-        await connection.execute("INSERT INTO sessions (name) SELECT unnest($1::text[]) ON CONFLICT DO NOTHING", names)
-        rows = await connection.fetch(query, names)
-    return {name: Progress(*columns) for name, *columns in rows}
-
-
-async def _advance(connection: Connection, progress: Progress, before: int) -> None:
-    if not await connection.fetchval(
-        """UPDATE sessions SET sequence = $3, skips = $4, skipped = $5, watermark = $6 WHERE id = $1 AND sequence = $2
-           RETURNING true""",
-        *(progress.id, before, progress.sequence, progress.skips, progress.skipped, progress.watermark),
-    ):
-        raise _Overtaken
+        return [e for e in choice.dead if await record_dead_letter(connection, stream, e.id, e.fields, e.error)]
 
 
 async def _span_changes(connection: Connection, channels: Channels, progress: Progress) -> SpanChanges:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gapless_archive.channels.registry import Channels
+from gapless_archive.channels.registry import Channels, load_types
 from gapless_archive.ingest import limits
-from gapless_archive.recent.blocks import owners
+from gapless_archive.model.rows import owners
 from gapless_common.batch import decode_batch
 from gapless_common.database import Connection
-from gapless_common.samples import Samples
+from gapless_common.samples import Flag, Samples
 from gapless_protos.batch_pb2 import Batch
 
 
@@ -56,3 +56,27 @@ def descriptions_in(batches: Iterable[Contents], ids: Mapping[str, int]) -> Iter
         for description in contents.batch.descriptions:
             time, text = description.time_ns, description.metadata_json
             yield from ((ids[name], time, text) for name in description.channels)
+
+
+def matches_in(batches: Iterable[Batch]) -> dict[str, str]:
+    """The last wildcard of each channel."""
+    return {name: match.wildcard for batch in batches for match in batch.matches for name in match.channels}
+
+
+async def flag_type_changes(connection: Connection, samples: Samples) -> dict[int, int]:
+    """A worker flags a change only while it holds the channel. This flags one between holders, in place.
+
+    Returns the types that are to be stored with the samples, by channel.
+    """
+    rows = samples.rows
+    telling = np.flatnonzero(rows["flags"] & int(Flag.INITIAL | Flag.TYPE_CHANGED))
+    if not len(telling):
+        return {}
+    channels = owners(rows)[0][telling].tolist()
+    stored = await load_types(connection, channels)
+    types = dict(stored)
+    for row, channel, type_ in zip(telling.tolist(), channels, rows["type"][telling].tolist(), strict=True):
+        if types.get(channel, type_) != type_:
+            rows["flags"][row] |= int(Flag.TYPE_CHANGED)
+        types[channel] = type_
+    return {channel: type_ for channel, type_ in types.items() if stored.get(channel) != type_}

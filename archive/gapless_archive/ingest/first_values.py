@@ -1,24 +1,24 @@
 """Compares a holder's first value, which a source repeats or has kept for it, with the last one that is stored.
 
-A new holder does not know what came before it. Filed under the source's time, a value that has changed under a frozen
+A new holder does not know what came before it. Stored under the source's time, a value that has changed under a frozen
 or lagging clock would go in before the samples that it follows, and would change what past times read.
 """
 
 import asyncio
 import logging
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
-from gapless_archive.catalog.errors import CatalogError
-from gapless_archive.dedup.holders import NEAR_NS, arrivals, own_times
-from gapless_archive.dedup.redelivery import LOOK_BACK_NS
+from gapless_archive.channels.spans import coverage_ends
+from gapless_archive.dedup.first_values import LAG_NS, Floor, are_old, compare, keep_above, same_values
+from gapless_archive.dedup.holders import NEAR_NS
 from gapless_archive.ingest.contents import Contents
 from gapless_archive.ingest.entries import Entry
-from gapless_archive.model.columns import Column, Mask, positions_in
-from gapless_archive.model.errors import Unreadable
+from gapless_archive.model.columns import Column, Mask
+from gapless_archive.model.errors import CatalogError, Unreadable
 from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.model.rows import arrivals, own_times
 from gapless_archive.query.lookup import last_samples
 from gapless_archive.query.tiers import Tiers, until_it_holds
 from gapless_common.samples import Flag, Samples, channel_key, new_rows
@@ -28,31 +28,13 @@ log = logging.getLogger(__name__)
 
 # Recording does not wait longer for a storage that is slow or away.
 _LOOKUP_SECONDS = 10
-# A worker believes a time that is up to about half of this behind its own.
-_LAG_NS = 60 * 10**9
-_RESTATED = int(Flag.INITIAL | Flag.RETIMED)
-
-
-class _Verdict(NamedTuple):
-    """For each repeated value."""
-
-    changed: Mask
-    # It is the last sample over again, under a time that would make it a second one.
-    repeat: Mask
-    # It is new, and its time would put it into the past.
-    misfiled: Mask
-
-
-class _Floor(NamedTuple):
-    sequence: int
-    time: int
 
 
 class Reconnections:
     def __init__(self, tiers: Tiers) -> None:
         self._tiers = tiers
-        # By session and channel key, a value that was filed under its arrival. What follows must be filed after it.
-        self._floors: dict[str, dict[int, _Floor]] = {}
+        # By session and channel key, a value that was stored under its arrival. What follows must be stored after it.
+        self._floors: dict[str, dict[int, Floor]] = {}
 
     async def settle(self, entries: Sequence[Entry]) -> int:
         """Rewrites the contents of the first entries, and returns how many they are.
@@ -63,7 +45,7 @@ class Reconnections:
         for count, entry in enumerate(entries):
             if entry.contents:
                 rows = entry.contents.samples.rows
-                places = np.flatnonzero((rows["flags"] & Flag.INITIAL != 0) | _is_old(rows, entry.contents.batch))
+                places = np.flatnonzero((rows["flags"] & Flag.INITIAL != 0) | are_old(rows, entry.contents.batch))
                 if len(places) and seen and np.isin(rows["channel"][places], np.concatenate(seen)).any():
                     return count
                 seen.append(rows["channel"])
@@ -73,30 +55,30 @@ class Reconnections:
 
     async def _settle(self, contents: Contents, places: Column) -> Contents:
         batch, samples = contents.batch, Samples(contents.samples.rows.copy(), contents.samples.blobs)
-        rows, oldest = samples.rows, batch.watermark_ns - _LAG_NS
+        rows, oldest = samples.rows, batch.watermark_ns - LAG_NS
         floors = self._floors.pop(batch.session, {})
         floors = {key: f for key, f in floors.items() if f.sequence != batch.sequence and f.time > oldest}
         if len(places):
             # Only a channel's first sample in a batch can be a holder's first.
             places = np.intersect1d(places, np.unique(rows["channel"], return_index=True)[1])
-        is_old = _is_old(rows, batch)
+        is_old = are_old(rows, batch)
         stale, stale_times = await self._stale(samples, places[is_old[places]], batch)
         places, ids, reach, unsettled = await self._after_others(rows, places[~is_old[places]])
         last = await self._preceding(ids, arrivals(rows[places]), reach)
-        verdict = _judge(samples[places], last, reach, unsettled)
+        comparison = compare(samples[places], last, reach, unsettled)
 
-        moved = np.append(places[verdict.misfiled], stale)
-        times = np.append(np.maximum(arrivals(rows[places]), last.rows["time"] + 1)[verdict.misfiled], stale_times)
+        moved = np.append(places[comparison.misplaced], stale)
+        times = np.append(np.maximum(arrivals(rows[places]), last.rows["time"] + 1)[comparison.misplaced], stale_times)
         rows["other_time"][moved], rows["time"][moved] = own_times(rows[moved]), times
         rows["flags"][moved] |= np.uint16(Flag.RETIMED)
         for key, time in zip(rows["channel"][moved].tolist(), times.tolist(), strict=True):
-            floors[key] = _Floor(batch.sequence, time)
+            floors[key] = Floor(batch.sequence, time)
         if floors:
-            _keep_above(floors, rows, batch, moved, is_old)
+            keep_above(floors, rows, batch, moved, is_old)
             self._floors[batch.session] = floors
-        _withdraw_confirmation(batch, set(rows["channel"][places[verdict.changed]].tolist()))
+        _withdraw_confirmation(batch, set(rows["channel"][places[comparison.changed]].tolist()))
         keep = np.ones(len(rows), bool)
-        keep[places[verdict.repeat]] = False
+        keep[places[comparison.repeat]] = False
         return contents._replace(samples=samples[keep])
 
     async def _stale(self, samples: Samples, places: Column, batch: Batch) -> tuple[Column, Column]:
@@ -106,9 +88,9 @@ class Reconnections:
         ids = (await self._tiers.refresh()).find(np.ascontiguousarray(samples.rows["channel"][places]))
         places, last = places[ids >= 0], await self._last(ids[ids >= 0])
         own, last_time = samples.rows["time"][places], last.rows["time"]
-        frozen = (own == last_time) & ~_same_values(samples[places], last)
+        frozen = (own == last_time) & ~same_values(samples[places], last)
         wrong = (frozen | (last.rows["flags"] & Flag.RETIMED != 0)) & (own <= last_time)
-        wrong &= last_time < batch.watermark_ns + _LAG_NS
+        wrong &= last_time < batch.watermark_ns + LAG_NS
         if not wrong.any():
             return places[wrong], last_time[wrong]
         # It came in the time of this batch, and not before its channel was connected.
@@ -125,18 +107,8 @@ class Reconnections:
         if not len(places):
             return places, places, places, places != 0
         ids = (await self._tiers.refresh()).find(np.ascontiguousarray(rows["channel"][places]))
-        async with self._tiers.database.connection(timeout=60) as connection:
-            [found] = await connection.fetch(
-                """SELECT array_agg(coalesce(reach, $2) ORDER BY place), array_agg(open IS TRUE ORDER BY place)
-                   FROM unnest($1::integer[]) WITH ORDINALITY given(id, place) LEFT JOIN LATERAL (
-                       SELECT coalesce(closed, watermark) AS reach, closed IS NULL AS open
-                       FROM spans JOIN sessions ON sessions.id = session
-                       WHERE channel = given.id AND closed IS DISTINCT FROM opened
-                       ORDER BY 1 DESC LIMIT 1) last ON true""",
-                *(ids.tolist(), EARLIEST),
-            )
-        reach, arrived = np.array(found[0], np.int64), arrivals(rows[places])
-        unsettled = np.array(found[1], np.bool_) & (reach < arrived - NEAR_NS // 2)
+        (reach, is_open), arrived = await coverage_ends(self._tiers.database, ids.tolist()), arrivals(rows[places])
+        unsettled = is_open & (reach < arrived - NEAR_NS // 2)
         # At a handover, a time that has just passed shows a clock that runs.
         running = (reach > arrived - NEAR_NS) & (own_times(rows[places]) > arrived - NEAR_NS)
         wanted = (reach > EARLIEST) & ~running
@@ -167,63 +139,6 @@ class Reconnections:
             return Samples(rows)
         rows[found.rows["channel"].astype(np.intp)] = found.rows
         return Samples(rows, found.blobs)
-
-
-def _is_old(rows: Column, batch: Batch) -> Mask:
-    """Which a worker has believed only because a server may have kept them."""
-    is_old: Mask = rows["time"] < batch.watermark_ns - _LAG_NS // 2
-    return is_old & (rows["flags"] & int(Flag.INITIAL | Flag.RETIMED | Flag.HELD) == 0) if is_old.any() else is_old
-
-
-def _judge(repeated: Samples, last: Samples, reach: Column, unsettled: Mask) -> _Verdict:
-    rows, last_time, known = repeated.rows, last.rows["time"], last.rows["type"] != 0
-    filed, own, arrived, last_own = rows["time"], own_times(rows), arrivals(rows), own_times(last.rows)
-    same, handed_over = known & _same_values(repeated, last), reach > arrived - NEAR_NS
-    # Another new holder's copy will give way if this one is its senior, so reads must choose between them.
-    changed, rival = known & ~same, last.rows["flags"] & _RESTATED == _RESTATED
-    rival &= same & (last_time > arrived - NEAR_NS)
-    same &= ~rival
-    # The old holder may have stored a few updates that came after the value which the new one was given.
-    recent = handed_over & ((last_own - NEAR_NS < own) | (last_time > arrived - NEAR_NS) | (reach >= arrived))
-    # One that is sent again was the present value when it was first sent.
-    overtaken = (recent | (rows["flags"] & Flag.REDELIVERED != 0)) & (own < last_own) & (last_own == last_time)
-    behind = known & (filed <= last_time) & ~overtaken
-    # An exact copy is left in: reads drop it anyway, and it may be the only one whose holder counts.
-    repeat = same & ((rows["flags"] & Flag.RETIMED != 0) | (behind & (filed != last_time)))
-    # One that the old holder has only just missed is a late delivery.
-    misfiled = ~same & ~overtaken & (behind | ((filed < reach) & ~handed_over)) & (last_time < arrived + _LAG_NS)
-    # A change that the last holder has yet to deliver would make it news. Reads leave it out if none comes.
-    kept = repeat & unsettled & (last_time > arrived - LOOK_BACK_NS)
-    return _Verdict(changed | rival, repeat & ~kept, misfiled | (kept & behind))
-
-
-def _same_values(one: Samples, other: Samples) -> Mask:
-    """Row by row, whether the value and the alarm are the same."""
-    same: Mask = (one.rows["type"] == other.rows["type"]) & (one.rows["severity"] == other.rows["severity"])
-    same &= one.rows["status"] == other.rows["status"]
-    values, others, has_blob = one.rows["value"], other.rows["value"], one.has_blob()
-    same &= has_blob | (values == others)
-    for row in np.flatnonzero(same & has_blob).tolist():
-        same[row] = one.blobs[values[row]] == other.blobs[others[row]]
-    return same
-
-
-def _keep_above(floors: dict[int, _Floor], rows: Column, batch: Batch, moved: Column, is_old: Mask) -> None:
-    """A clock that lags stamps the next updates earlier than the arrival of the value that they follow."""
-    keys = np.array(sorted(floors), np.uint64)
-    # One that is sent again under a time that is believed keeps it, by which it is known for a copy.
-    is_copy = (rows["flags"] & int(Flag.REDELIVERED | Flag.RETIMED) == Flag.REDELIVERED) & ~is_old
-    following = (positions_in(keys, rows["channel"]) >= 0) & ~is_copy
-    following[moved] = False
-    for place in np.flatnonzero(following).tolist():
-        row = rows[place]
-        floor = floors[key := int(row["channel"])]
-        if floor.sequence <= batch.sequence and row["time"] <= floor.time:
-            # Under a clock that is far off, the batch's time is the nearest to its arrival.
-            time = max(floor.time + 1, batch.watermark_ns if row["time"] < floor.time - _LAG_NS // 2 else 0)
-            floors[key] = floor._replace(time=time)
-            row["other_time"], row["time"] = own_times(rows[place : place + 1])[0], time
-            row["flags"] |= np.uint16(Flag.RETIMED)
 
 
 def _withdraw_confirmation(batch: Batch, changed: set[int]) -> None:

@@ -12,6 +12,7 @@ from redis.exceptions import RedisError
 
 from gapless_archive.catalog.dead_letters import mirror_dead_letter
 from gapless_archive.catalog.storages import Storages
+from gapless_archive.channels.sessions import try_writing
 from gapless_archive.ingest.commit import commit_entries
 from gapless_archive.ingest.entries import Entry, read_entry
 from gapless_archive.ingest.first_values import Reconnections
@@ -148,7 +149,6 @@ async def ingest(process: Process, database: Database, redis_urls: Sequence[str]
             # A replica that gave its streams away has no commit by which to notice that PostgreSQL is back.
             if not store.working:
                 with suppress(*UNAVAILABLE):
-                    async with database.connection(timeout=3) as connection:
-                        await connection.execute("UPDATE sessions SET skips = 0 WHERE id = 0")
+                    await try_writing(database)
                     log.info("PostgreSQL is back")
                     store.working = True

@@ -12,14 +12,20 @@ from collections.abc import AsyncIterator
 from typing import Any
 
 import asyncpg
-import msgpack
 from redis.asyncio import Redis
 
-from gapless_archive.catalog.dead_letters import add_dead_letter
-from gapless_archive.catalog.errors import CatalogError, Conflict, NotFound, StorageUnavailable
+from gapless_archive.catalog.dead_letters import add_dead_letter, previews_with
 from gapless_archive.catalog.leases import LEASE, renewing
-from gapless_archive.catalog.messages import DatasetDelete, FileInput, Message, parse_message
+from gapless_archive.catalog.messages import (
+    DatasetDelete,
+    FileInput,
+    Message,
+    forget_old_messages,
+    is_new_message,
+    parse_message,
+)
 from gapless_archive.catalog.storages import Storages
+from gapless_archive.model.errors import CatalogError, Conflict, NotFound, StorageUnavailable
 from gapless_common.database import Connection, Database
 
 STREAM = "gapless:catalog"
@@ -46,8 +52,7 @@ class Queue:
                 await self._take_all()
         finally:
             await self._lock(milliseconds=0)
-        async with self._database.connection() as connection:
-            await connection.execute("DELETE FROM catalog_messages WHERE applied < now() - interval '1 day'")
+        await forget_old_messages(self._database)
 
     async def _lock(self, milliseconds: int = int(LEASE.total_seconds() * 1000)) -> bool:
         return bool(await self._redis.eval(_LOCK_SCRIPT, 1, LOCK, self._token, milliseconds))
@@ -71,7 +76,7 @@ class Queue:
                 continue
             except (CatalogError, asyncpg.DataError, asyncpg.ProgramLimitExceededError) as error:
                 async with self._database.transaction() as connection:
-                    if await _is_new(connection, key):
+                    if await is_new_message(connection, key):
                         await add_dead_letter(connection, self._redis, STREAM, entry.decode(), fields, str(error))
             await self._redis.xdel(STREAM, entry)
 
@@ -87,7 +92,7 @@ class Queue:
     async def _apply(self, key: str, message: Message) -> None:
         if not isinstance(message, FileInput):
             async with self._database.transaction() as connection:
-                if await _is_new(connection, key):
+                if await is_new_message(connection, key):
                     if isinstance(message, DatasetDelete):
                         await _refuse_after_a_failed_upload(connection, message.dataset)
                     await message.apply(connection)
@@ -95,26 +100,18 @@ class Queue:
         try:
             found = await message.measure(self._storages)
         except NotFound:
-            async with self._database.connection() as connection:
-                if await message.was_registered(connection, None):
-                    return
+            if await message.was_registered(self._database, None):
+                return
             raise
         async with self._database.transaction() as connection:
-            if await _is_new(connection, key) and not await message.was_registered(connection, found):
+            if await is_new_message(connection, key) and not await message.was_registered(connection, found):
                 await message.register(connection, found)
 
 
 async def _refuse_after_a_failed_upload(connection: Connection, dataset: str) -> None:
     """The sender does not know that there is no copy."""
-    for id_, preview in await connection.fetch(
-        "SELECT id, preview FROM dead_letters WHERE stream = $1 AND position('dataset.upload' in preview) > 0", STREAM
-    ):
+    for id_, preview in await previews_with(connection, STREAM, "dataset.upload"):
         # The body may be a dead letter because it does not parse.
-        body = msgpack.unpackb(preview).get(b"body", b"")
+        body = preview.get(b"body", b"")
         if any(json.dumps(dataset, ensure_ascii=escaped).encode() in body for escaped in (False, True)):
             raise Conflict(f"an upload of dataset {dataset} is dead letter {id_}: replay or discard that first")
-
-
-async def _is_new(connection: Connection, key: str) -> bool:
-    statement = "INSERT INTO catalog_messages (id) VALUES ($1) ON CONFLICT DO NOTHING RETURNING true"
-    return bool(await connection.fetchval(statement, key))

@@ -1,28 +1,23 @@
 """The catalog's share of an upkeep process: the queue and the inspector."""
 
 import asyncio
-import logging
 from collections.abc import Awaitable, Callable
 from datetime import timedelta
 
 from pydantic import Field
-from redis import RedisError
 
 from gapless_archive.catalog.deletion import delete_next
-from gapless_archive.catalog.errors import CatalogError, StorageUnavailable
 from gapless_archive.catalog.storages import Storages
+from gapless_archive.chores import repeat
 from gapless_archive.inspector.queue import Queue
 from gapless_archive.inspector.survey import Prober, scan_next
 from gapless_archive.inspector.upload import upload_next
 from gapless_archive.inspector.verification import Verifier
-from gapless_common.database import UNAVAILABLE, Database
-from gapless_common.errors import cause_of
+from gapless_common.database import Database
 from gapless_common.process import Process
 from gapless_common.resources.quantities import Duration, Size
 from gapless_common.settings import ProcessSettings
 from gapless_common.streams import connect_redis
-
-log = logging.getLogger(__name__)
 
 
 class InspectorSettings(ProcessSettings):
@@ -60,19 +55,3 @@ async def keep_catalog(process: Process, database: Database, storages: Storages,
             task.cancel()
         await asyncio.wait(tasks)
         await redis.aclose()
-
-
-async def repeat(process: Process, name: str, chore: Callable[[], Awaitable[bool | None]], pause: float = 1) -> None:
-    """Do a chore again at once while it says that it found work, and otherwise after a pause."""
-    complaint = ""
-    while not process.stopping.is_set():
-        busy = None
-        try:
-            busy, complaint = await chore(), ""
-        except Exception as error:
-            if repr(error) != complaint:
-                expected = isinstance(error, (*UNAVAILABLE, RedisError, StorageUnavailable, CatalogError))
-                log.warning("%s waits: %s", name, cause_of(error), exc_info=not expected)
-            complaint = repr(error)
-        if not busy:
-            await process.pause(pause)

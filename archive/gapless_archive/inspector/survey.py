@@ -8,9 +8,17 @@ from datetime import timedelta
 
 import asyncpg
 
-from gapless_archive.catalog.errors import StorageFull, StorageUnavailable
-from gapless_archive.catalog.leases import claim
+from gapless_archive.catalog.inspection import (
+    files_listed,
+    list_again,
+    next_to_list,
+    record_probe,
+    record_unknown,
+    storages_to_probe,
+    suspect_files,
+)
 from gapless_archive.catalog.storages import ARCHIVE, Storages
+from gapless_archive.model.errors import StorageFull, StorageUnavailable
 from gapless_archive.objectstore.storage import DEPOSITS_FOLDER, Storage
 from gapless_common.database import Database
 
@@ -20,7 +28,6 @@ log = logging.getLogger(__name__)
 _ROOM_BYTES = 2**30
 _PROBE_SECONDS = 10
 _UNKNOWN_PATHS = 1000
-_PAGE = 10_000
 
 
 class Prober:
@@ -32,10 +39,7 @@ class Prober:
         self._threads = ThreadPoolExecutor(32, "probe")
 
     async def probe_due(self) -> None:
-        async with self._database.connection() as connection:
-            rows = await connection.fetch(
-                "SELECT name, state FROM storages WHERE marked AND (probed IS NULL OR probed < now() - interval '5 s')"
-            )
+        rows = await storages_to_probe(self._database)
         await asyncio.gather(*(self._probe(row["name"], row["state"]) for row in rows))
 
     async def _probe(self, name: str, before: str) -> None:
@@ -46,17 +50,7 @@ class Prober:
                 raise StorageFull(name, "is full")
         except StorageUnavailable as error:
             fault = error
-        # In one transaction, since an inspection takes `probed` to mean that the state is current.
-        async with self._database.transaction() as connection:
-            await connection.execute(
-                "UPDATE storages SET probed = now(), free_bytes = $2, total_bytes = $3 WHERE name = $1",
-                *(name, *(space or (None, None))),
-            )
-            state = await connection.fetchval(
-                """UPDATE storages SET state = $2, alarm = $3, alarm_until = NULL
-                   WHERE name = $1 AND ($2 <> 'READY' OR alarm_until IS NULL OR alarm_until < now()) RETURNING state""",
-                *(name, fault.state if fault else "READY", str(fault or "")),
-            )
+        state = await record_probe(self._database, name, space, fault)
         if state not in (None, before):
             log.log(logging.ERROR if fault else logging.INFO, "%s", fault or f"storage {name} is ready again")
 
@@ -75,7 +69,7 @@ class Prober:
 
 async def scan_next(database: Database, storages: Storages, interval: timedelta) -> bool:
     """Whether a storage was due to be listed."""
-    async with claim(database, "storages", "marked AND due <= now()", "due") as row:
+    async with next_to_list(database) as row:
         if row is None:
             return False
         try:
@@ -83,11 +77,7 @@ async def scan_next(database: Database, storages: Storages, interval: timedelta)
         except StorageUnavailable as fault:
             await storages.raise_alarm(row["name"], fault)
             interval = min(interval, timedelta(seconds=30))
-        async with database.connection() as connection:
-            # A request that came meanwhile stands.
-            await connection.execute(
-                "UPDATE storages SET due = now() + $2 WHERE name = $1 AND due = $3", row["name"], interval, row["due"]
-            )
+        await list_again(database, row, interval)
     return True
 
 
@@ -96,31 +86,12 @@ async def _scan(database: Database, storage: Storage, row: asyncpg.Record) -> No
     unknown = await asyncio.to_thread(
         lambda: {path: size for path, size in storage.walk() if not path.startswith(passed_over)}
     )
-    after = 0
-    while True:
-        async with database.connection() as connection:
-            files = await connection.fetch(
-                """SELECT id, path, size, state FROM files WHERE storage = $1 AND id > $2
-                   AND (state <> 'DELETED' OR deleted >= $3) ORDER BY id LIMIT $4""",
-                *(storage.name, after, row["claimed"], _PAGE),
-            )
-            if not files:
-                break
-            # The listing may be stale, so it is the verifier that judges.
-            odd = [file["id"] for file in files if _is_odd(file, unknown.pop(file["path"], None))]
-            await connection.execute(
-                "UPDATE files SET suspected = now() WHERE id = ANY($1) AND suspected IS NULL AND state <> 'DELETED'",
-                odd,
-            )
-        after = files[-1]["id"]
+    async for files in files_listed(database, row):
+        # The listing may be stale, so it is the verifier that judges.
+        await suspect_files(database, [file["id"] for file in files if _is_odd(file, unknown.pop(file["path"], None))])
     # A file's name need not be Unicode.
     paths = [path.encode(errors="backslashreplace").decode() for path in heapq.nsmallest(_UNKNOWN_PATHS, unknown)]
-    async with database.connection() as connection:
-        await connection.execute(
-            """UPDATE storages SET scanned = $2, unknown_files = $3, unknown_bytes = $4, unknown_paths = $5
-               WHERE name = $1""",
-            *(storage.name, row["claimed"], len(unknown), sum(unknown.values()), paths),
-        )
+    await record_unknown(database, row, unknown.values(), paths)
 
 
 def _is_odd(file: asyncpg.Record, listed_size: int | None) -> bool:

@@ -7,12 +7,18 @@ import logging
 import asyncpg
 
 from gapless_archive.catalog.copying import copy_in
-from gapless_archive.catalog.datasets import close_dataset, ensure_dataset, move_dataset
-from gapless_archive.catalog.errors import CatalogError, Invalid, NotFound, StorageUnavailable
-from gapless_archive.catalog.files import register_file, suspect_file
-from gapless_archive.catalog.leases import claim
-from gapless_archive.catalog.requests import GONE, copy_name
+from gapless_archive.catalog.datasets import (
+    GONE,
+    close_dataset,
+    ensure_dataset,
+    lock_dataset_by_id,
+    move_dataset,
+    register_file,
+)
+from gapless_archive.catalog.files import files_in, files_to_upload, suspect_file
+from gapless_archive.catalog.requests import copy_name, next_upload, put_off_upload, upload_target
 from gapless_archive.catalog.storages import Storages
+from gapless_archive.model.errors import CatalogError, Invalid, NotFound, StorageUnavailable
 from gapless_archive.objectstore.storage import Fingerprint, Storage
 from gapless_common.database import Database
 
@@ -21,7 +27,7 @@ log = logging.getLogger(__name__)
 
 async def upload_next(database: Database, storages: Storages) -> bool:
     """Whether there was a dataset to work on."""
-    async with claim(database, "datasets", "state = 'TO_UPLOAD' AND due <= now()", "due") as dataset:
+    async with next_upload(database) as dataset:
         if dataset is None:
             return False
         try:
@@ -31,12 +37,7 @@ async def upload_next(database: Database, storages: Storages) -> bool:
                 await storages.raise_alarm(error.storage, error)
             if str(error) != dataset["problem"]:
                 log.error("the upload of dataset %s waits: %s", dataset["name"], error)
-            async with database.connection() as connection:
-                await connection.execute(
-                    """UPDATE datasets SET problem = $2, due = now() + interval '30 s'
-                       WHERE id = $1 AND state = 'TO_UPLOAD'""",
-                    *(dataset["id"], str(error)),
-                )
+            await put_off_upload(database, dataset["id"], str(error))
     return True
 
 
@@ -55,12 +56,7 @@ class _Upload:
             )
             # Earlier copies are read again, as the originals may be deleted next. They come last, so that an upload
             # that keeps failing does not keep reading them.
-            files = await connection.fetch(
-                """SELECT files.*, EXISTS (SELECT FROM files there WHERE (there.storage, there.path, there.state)
-                                           = ($2, files.path, 'STORED')) AS copied
-                   FROM dataset_files JOIN files ON id = file WHERE dataset = $1 ORDER BY copied, id""",
-                *(dataset["id"], target.name),
-            )
+            files = await files_to_upload(connection, dataset["id"], target.name)
         for file in files:
             if not await self._transfer(file, target, copy):
                 return
@@ -74,24 +70,20 @@ class _Upload:
             try:
                 _, reservation = await copy_in(self._database, target, path, source.read(path), expected)
             except (Invalid, NotFound):
-                async with self._database.connection() as connection:
-                    await suspect_file(connection, file["id"])
+                await suspect_file(self._database, file["id"])
                 raise
         async with self._database.transaction() as connection:
             await register_file(
                 connection, target.name, path, expected, copy, reservation=reservation, inputs=[file["id"]]
             )
-            wanted = await connection.fetchval("SELECT upload_to FROM datasets WHERE id = $1", self._dataset["id"])
-            return bool(wanted == target.name)
+            return bool(await upload_target(connection, self._dataset["id"]) == target.name)
 
     async def _finish(self, copy: int, copied: list[int]) -> None:
         dataset = self._dataset["id"]
         async with self._database.transaction() as connection:
-            [now] = await connection.fetch("SELECT * FROM datasets WHERE id = $1 FOR NO KEY UPDATE", dataset)
-            copy_state = await connection.fetchval("SELECT state FROM datasets WHERE id = $1 FOR NO KEY UPDATE", copy)
-            grown = await connection.fetchval(
-                "SELECT true FROM dataset_files WHERE dataset = $1 AND file <> ALL($2)", dataset, copied
-            )
+            now = await lock_dataset_by_id(connection, dataset)
+            copy_state = (await lock_dataset_by_id(connection, copy))["state"]
+            grown = set(await files_in(connection, dataset)) - set(copied)
             if (now["state"], now["upload_to"]) != ("TO_UPLOAD", self._dataset["upload_to"]):
                 return
             if not grown and copy_state not in GONE:

@@ -8,17 +8,13 @@ from datetime import timedelta
 
 import asyncpg
 
-from gapless_archive.catalog.errors import Invalid, NotFound, StorageUnavailable
-from gapless_archive.catalog.files import PRESENT
-from gapless_archive.catalog.leases import claim
+from gapless_archive.catalog.inspection import next_to_verify, record_verified
 from gapless_archive.catalog.storages import Storages
+from gapless_archive.model.errors import Invalid, NotFound, StorageUnavailable
 from gapless_archive.objectstore.storage import CHUNK_BYTES
 from gapless_common.database import Database
 
 log = logging.getLogger(__name__)
-
-_READABLE = """state IN ('STORED', 'MISSING', 'DAMAGED')
-               AND storage IN (SELECT name FROM storages WHERE state <> 'UNAVAILABLE' OR alarm_until IS NOT NULL)"""
 
 
 class Pace:
@@ -43,11 +39,9 @@ class Verifier:
 
     async def verify_next(self) -> bool:
         """Whether a file was due. Those that someone asked about come first."""
-        asked = (f"{_READABLE} AND suspected IS NOT NULL", "suspected", ())
-        in_turn = (f"{_READABLE} AND verified < now() - $1::interval", "verified", (self._interval,))
-        for where, order, arguments in (asked, in_turn):
+        for interval in (None, self._interval):
             try:
-                async with claim(self._database, "files", where, order, *arguments) as file:
+                async with next_to_verify(self._database, interval) as file:
                     if file:
                         await self._record(file, await self._examine(file))
                         return True
@@ -78,12 +72,6 @@ class Verifier:
         return "STORED" if file["checksum"] == f"sha256:{digest.hexdigest()}" else "DAMAGED"
 
     async def _record(self, file: asyncpg.Record, state: str) -> None:
-        async with self._database.connection() as connection:
-            recorded = await connection.fetchval(
-                """UPDATE files SET state = $2, verified = now(), suspected = nullif(suspected, $3)
-                   WHERE id = $1 AND state = ANY($4) RETURNING true""",
-                *(file["id"], state, file["suspected"], PRESENT),
-            )
-        if recorded and state != file["state"]:
+        if await record_verified(self._database, file, state) and state != file["state"]:
             level = logging.INFO if state == "STORED" else logging.ERROR
             log.log(level, "%s in storage %s is %s", file["path"], file["storage"], state)

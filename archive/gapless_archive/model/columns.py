@@ -1,6 +1,7 @@
 """Operations on sorted columns that numpy lacks."""
 
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -55,3 +56,13 @@ def slices_within(sizes: Column, budget: int) -> Iterator[slice]:
         stop = max(start + 1, int(np.searchsorted(totals, before + budget, "right")))
         yield slice(start, stop)
         start = stop
+
+
+def any_between(ordered: Sequence[Any] | Column, first: Any, last: Any) -> bool:
+    index = bisect_left(ordered, first)
+    return index < len(ordered) and bool(ordered[index] <= last)
+
+
+def pairs(rows: Iterable[Iterable[int]]) -> Column:
+    """A line of two integers for each row."""
+    return np.array([tuple(row) for row in rows], np.int64).reshape(-1, 2)

@@ -1,4 +1,56 @@
-"""Why a read could not be answered. Faults of PostgreSQL are gapless_common.database.UNAVAILABLE."""
+"""Why a request or a read fails. Each message is fit to show to a user.
+
+Faults of PostgreSQL are gapless_common.database.UNAVAILABLE.
+"""
+
+from collections.abc import Sequence
+
+
+class CatalogError(Exception):
+    """A request that would fail again if it were repeated."""
+
+    # Of an HTTP reply.
+    status = 400
+
+
+class Invalid(CatalogError):
+    pass
+
+
+class NotFound(CatalogError):
+    status = 404
+
+
+class Conflict(CatalogError):
+    status = 409
+
+
+class StorageUnavailable(Exception):
+    """The storage is unmounted, unreachable or failing. Trying later may succeed.
+
+    This is no OSError, so that it is never taken for a fault of PostgreSQL.
+    """
+
+    state = "UNAVAILABLE"
+
+    def __init__(self, storage: str, message: str) -> None:
+        super().__init__(f"storage {storage} {message}")
+        self.storage = storage
+
+
+class StorageFull(StorageUnavailable):
+    state = "FULL"
+
+
+class BadQuery(ValueError):
+    pass
+
+
+class UnknownChannels(NotFound):
+    def __init__(self, names: Sequence[str]) -> None:
+        listed = ", ".join(repr(name) for name in names[:10])
+        rest = f" and {len(names) - 10:,} more" if len(names) > 10 else ""
+        super().__init__(f"unknown channel{'s' if len(names) > 1 else ''} {listed}{rest}")
 
 
 class Unreadable(Exception):
@@ -18,4 +70,4 @@ class FellBehind(Exception):
 
 
 class Moved(Exception):
-    """Compaction has moved samples since the read was planned. It never leaves the store: the read is planned again."""
+    """Compaction has moved samples meanwhile. No caller of the Reader sees it: the read is planned again."""

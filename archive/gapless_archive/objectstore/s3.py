@@ -11,7 +11,7 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 import pyarrow as pa
 from pyarrow import fs
 
-from gapless_archive.catalog.errors import Invalid, StorageFull, StorageUnavailable
+from gapless_archive.model.errors import Invalid, StorageFull, StorageUnavailable
 from gapless_archive.objectstore.storage import Entry, Storage, check_path, chunks_of
 
 _OPTIONS = ("endpoint", "region", "credentials")

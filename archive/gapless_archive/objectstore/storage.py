@@ -11,7 +11,7 @@ from typing import IO, NamedTuple
 
 import pyarrow as pa
 
-from gapless_archive.catalog.errors import Conflict, Invalid, NotFound, StorageUnavailable
+from gapless_archive.model.errors import Conflict, Invalid, NotFound, StorageUnavailable
 
 # Names that begin with this are Gapless's own. Readers of Parquet folders pass over them because of the dot.
 RESERVED = ".gapless"

@@ -13,7 +13,7 @@ from typing import IO
 
 import pyarrow as pa
 
-from gapless_archive.catalog.errors import Invalid, StorageFull, StorageUnavailable
+from gapless_archive.model.errors import Invalid, StorageFull, StorageUnavailable
 from gapless_archive.objectstore.storage import MARKER, RESERVED, Entry, Storage
 
 _SCRATCH = f"{RESERVED}-part-"

@@ -1,19 +1,18 @@
-"""Opening parts, and telling a damaged file from one that compaction has just replaced."""
+"""Opening parts, with their footers and indexes cached, and telling a damaged file from one that was just replaced."""
 
-import asyncio
-from collections import OrderedDict
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from gapless_archive.catalog.errors import CatalogError, NotFound, StorageUnavailable
+from cachetools import LRUCache
+
 from gapless_archive.catalog.files import suspect_file
 from gapless_archive.catalog.storages import Storages
-from gapless_archive.model.errors import DamagedFile, Moved, Unreadable
+from gapless_archive.model.errors import CatalogError, DamagedFile, Moved, NotFound
 from gapless_archive.objectstore.storage import Storage
 from gapless_archive.parquet.file import DAMAGE, File, Footer
 from gapless_archive.parquet.last_values import Notes, read_notes
-from gapless_archive.parquet.parts import Part
+from gapless_archive.parquet.parts import Part, is_listed
 from gapless_common.database import Database
 from gapless_common.telemetry import tracing
 
@@ -55,20 +54,19 @@ class Shelf:
         self._database = database
         self._storages = storages
         # By path, which is never used twice.
-        self._footers: OrderedDict[str, Footer] = OrderedDict()
-        self._notes: OrderedDict[str, Notes] = OrderedDict()
+        self._footers = LRUCache[str, Footer](
+            _CACHED_ROW_GROUPS, lambda footer: min(len(footer.groups) + 1, _CACHED_ROW_GROUPS)
+        )
+        self._notes = LRUCache[str, Notes](_CACHED_NOTES)
 
     async def use(self, work: Callable[[Storage], T]) -> T:
         """Run something that opens parts, in a thread. Raises Moved or Unreadable."""
         try:
-            return await asyncio.to_thread(work, await self._storages.archive())
-        except StorageUnavailable as error:
-            raise Unreadable(str(error)) from error
+            return await self._storages.in_archive(work)
         except BadPart as error:
-            async with self._database.connection() as connection:
-                if not await connection.fetchval("SELECT true FROM parts WHERE file = $1", error.part.file):
-                    raise Moved from None
-                await suspect_file(connection, error.part.file)
+            if not await is_listed(self._database, error.part):
+                raise Moved from None
+            await suspect_file(self._database, error.part.file)
             self._footers.pop(error.part.path, None)
             raise DamagedFile(str(error), error.part.path) from error
 
@@ -81,9 +79,6 @@ class Shelf:
 
         with tracing.step("read file", path=part.path):
             self._footers[part.path], result = await self.use(run)
-        self._footers.move_to_end(part.path)
-        while not known and sum(len(footer.groups) + 1 for footer in self._footers.values()) > _CACHED_ROW_GROUPS:
-            self._footers.popitem(last=False)
         return result
 
     async def footer(self, part: Part) -> Footer:
@@ -92,8 +87,5 @@ class Shelf:
     async def notes(self, part: Part | None) -> Notes:
         if part is None:
             return Notes()
-        notes = self._notes.pop(part.path, None) or await self.read(part, read_notes)
-        self._notes[part.path] = notes
-        if len(self._notes) > _CACHED_NOTES:
-            self._notes.popitem(last=False)
+        notes = self._notes[part.path] = self._notes.get(part.path) or await self.read(part, read_notes)
         return notes

@@ -10,11 +10,10 @@ from typing import IO
 import numpy as np
 import pyarrow as pa
 
-from gapless_archive.dedup.ordering import is_bulky
 from gapless_archive.model.columns import Column, positions_in, run_ends, run_lengths, run_starts
+from gapless_archive.model.rows import SMALL_BLOB_BYTES, is_bulky
 from gapless_archive.parquet.file import File, Group, as_records, as_table, write_groups
 from gapless_archive.parquet.parts import Extent, Identity
-from gapless_archive.recent.blocks import SMALL_BLOB_BYTES
 from gapless_common.samples import ROW, Blob, Flag, Samples
 
 COUNTS = {"retimed": Flag.RETIMED, "out_of_order": Flag.OUT_OF_ORDER, "type_changes": Flag.TYPE_CHANGED}

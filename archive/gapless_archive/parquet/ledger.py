@@ -9,7 +9,6 @@ import pyarrow as pa
 from gapless_archive.parquet.file import File, Group, write_groups
 from gapless_archive.parquet.parts import Extent, Identity
 from gapless_common.batch import Cause
-from gapless_common.database import Connection
 
 SCHEMA = pa.schema(
     {
@@ -28,27 +27,8 @@ SCHEMA = pa.schema(
 )
 _GROUP_ROWS = 65536
 
-# A span that a later write has closed is copied as it was before, since this may be the last window to be filed.
-_CHANGES = """
-    SELECT 'span', channels.name, sessions.name, spans.id, opened,
-           CASE WHEN write = ANY($1) THEN closed END, CASE WHEN write = ANY($1) THEN cause ELSE '' END,
-           resumed, confirms
-    FROM spans JOIN channels ON channels.id = channel JOIN sessions ON sessions.id = session
-    WHERE write = ANY($1) OR (write > $2 AND session > 0 AND closed > opened)
-    UNION ALL
-    SELECT 'loss', name, NULL, NULL, first_time, last_time, NULL, NULL, NULL
-    FROM losses JOIN channels ON channels.id = channel WHERE write = ANY($1)
-    UNION ALL
-    SELECT 'metadata', name, NULL, NULL, time, NULL, metadata, NULL, NULL
-    FROM descriptions JOIN channels ON channels.id = channel WHERE write = ANY($1)
-    UNION ALL
-    SELECT 'watermark', NULL, name, NULL, NULL, max(moved.watermark), NULL, NULL, NULL
-    FROM writes, unnest(sessions, watermarks) moved(session, watermark) JOIN sessions ON sessions.id = moved.session
-    WHERE writes.id = ANY($1) GROUP BY name"""
 
-
-async def changes_in(connection: Connection, writes: Sequence[int]) -> pa.Table:
-    rows = await connection.fetch(_CHANGES, writes, max(writes))
+def ledger_of(rows: Sequence[Iterable[object]]) -> pa.Table:
     return pa.table(list(map(list, zip(*rows, strict=True))), schema=SCHEMA) if rows else SCHEMA.empty_table()
 
 

@@ -6,15 +6,18 @@ from functools import partial
 
 import numpy as np
 
-from gapless_archive.channels.losses import may_be_gone
-from gapless_archive.channels.registry import Selection
-from gapless_archive.model.columns import Column
+from gapless_archive.channels.expiry import may_be_gone
+from gapless_archive.model.columns import Column, any_between
 from gapless_archive.model.errors import DamagedFile, Moved
 from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.model.selection import Selection
+from gapless_archive.model.tier import Candidates, Scan
+from gapless_archive.parquet.cache import Shelf
 from gapless_archive.parquet.file import File, Group
-from gapless_archive.parquet.parts import IS_SAMPLES, Part, find_parts, newest_notes
-from gapless_archive.parquet.sample_files import any_between, groups_with, read_group
-from gapless_archive.query.tiers import Tiers
+from gapless_archive.parquet.leases import count_rewrites
+from gapless_archive.parquet.parts import Part, first_index_from, newest_index, samples_back_from
+from gapless_archive.parquet.sample_files import groups_with, read_group
+from gapless_common.database import Database
 from gapless_common.samples import Samples
 
 _PAGE = 64
@@ -23,41 +26,26 @@ _THREADS = 2
 
 
 class FiledLookup:
-    """Goes back through the files, those that end latest first, until a sample or a note settles each channel."""
+    """Goes back through the files, those that end latest first, until a sample or an index settles each channel."""
 
-    def __init__(self, tiers: Tiers, selection: Selection, time: int, floors: Column | None = None) -> None:
-        """Samples before a channel's floor are of no interest."""
-        self._tiers, self._selection, self._time = tiers, selection, time
-        self._best = np.full(len(selection), EARLIEST) if floors is None else floors.copy()
+    def __init__(self, database: Database, shelf: Shelf, wanted: Scan, floors: Column) -> None:
+        self._database, self._shelf, self._selection, self._time = database, shelf, wanted.selection, wanted.last
+        self._best = floors.copy()
         # For each channel, the windows up to this one have nothing more to give.
-        self._settled = np.where(selection.ids >= 0, 0, LATEST)
+        self._settled = np.where(wanted.selection.ids >= 0, 0, LATEST)
         self._found: list[Samples] = []
-        # The channels whose candidate may be a note that lacks its value, or whose sample has gone.
-        self.doubtful = np.zeros(len(selection), bool)
+        self._doubtful = np.zeros(len(floors), bool)
 
-    async def candidates(self) -> Samples:
-        """Among them is each channel's answer. Raises Moved."""
-        async with self._tiers.database.connection() as connection:
-            head = await newest_notes(connection)
-        if head is None:
-            return Samples()
-        if head.extent.last_time <= self._time:
-            await self._consult(head)
-        else:
-            await self._search()
-        return Samples.join(self._found)
+    async def candidates(self) -> Candidates:
+        if head := await newest_index(self._database):
+            await (self._consult(head) if head.extent.last_time <= self._time else self._search())
+        return Candidates(Samples.join(self._found), self._doubtful)
 
     async def _search(self) -> None:
         after, version = (LATEST, LATEST), None
         while (settled := int(self._settled.min(initial=LATEST))) < LATEST:
-            async with self._tiers.database.connection() as connection:
-                parts = await find_parts(
-                    connection,
-                    f"""{IS_SAMPLES} AND first_time <= $1 AND last_window > $2 AND last_time <= $3
-                        AND (last_time, file) < ($3, $4) ORDER BY last_time DESC, file DESC LIMIT {_PAGE}""",
-                    *(self._time, settled, *after),
-                )
-                now = await connection.fetchval("SELECT commits FROM compaction_leases WHERE job = 'tidy'")
+            parts = await samples_back_from(self._database, self._time, settled, after, _PAGE)
+            now = await count_rewrites(self._database)
             if version not in (None, now):
                 raise Moved
             for part in parts:
@@ -77,23 +65,20 @@ class FiledLookup:
     async def _visit(self, part: Part) -> None:
         waiting = self._waiting_for(part)
         if waiting and part.extent.last_time <= self._time:
-            async with self._tiers.database.connection() as connection:
-                clauses = "kind = 'notes' AND last_window >= $1 ORDER BY last_window LIMIT 1"
-                nearest = await find_parts(connection, clauses, part.identity.last_window)
-            for notes in nearest:
-                # They only save reading the files.
+            for notes in await first_index_from(self._database, part.identity.last_window):
+                # It only saves reading the files.
                 with suppress(DamagedFile):
                     await self._consult(notes)
             waiting = self._waiting_for(part)
         if waiting:
-            numbers = self._groups((await self._tiers.shelf.footer(part)).groups, waiting)
+            numbers = self._groups((await self._shelf.footer(part)).groups, waiting)
             shares = [numbers[start::_THREADS] for start in range(min(_THREADS, len(numbers)))]
-            reads = (self._tiers.shelf.read(part, partial(self._read, waiting, share)) for share in shares)
+            reads = (self._shelf.read(part, partial(self._read, waiting, share)) for share in shares)
             for samples in await asyncio.gather(*reads):
                 self._add(samples)
 
     async def _consult(self, part: Part) -> None:
-        notes, window = await self._tiers.shelf.notes(part), part.identity.last_window
+        notes, window = await self._shelf.notes(part), part.identity.last_window
         positions = np.flatnonzero(self._settled < window)
         lines = notes.find(self._selection.keys[positions])
         self._settled[positions[lines < 0]] = window
@@ -104,9 +89,8 @@ class FiledLookup:
         positions, lines, times = positions[useful], lines[useful], times[useful]
         if not len(positions):
             return
-        async with self._tiers.database.connection() as connection:
-            gone = await may_be_gone(connection, self._selection.ids[positions], times)
-        self.doubtful[positions] |= gone | notes.tallies["omitted"][lines]
+        gone = await may_be_gone(self._database, self._selection.ids[positions], times)
+        self._doubtful[positions] |= gone | notes.tallies["omitted"][lines]
         samples = notes.newest[lines].packed()
         samples.rows["channel"] = positions
         self._add(samples)

@@ -3,18 +3,18 @@
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gapless_archive.channels.registry import Selection
-from gapless_archive.model.columns import Column, Mask, run_lengths, run_starts, slices_within
+from gapless_archive.model.columns import Column, Mask, any_between, run_lengths, run_starts, slices_within
 from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.model.rows import footprints
+from gapless_archive.model.selection import Selection
 from gapless_archive.parquet.file import File, Group, write_groups
 from gapless_archive.parquet.parts import Extent, Identity
-from gapless_archive.recent.blocks import footprints
 from gapless_common.samples import FIRST_BLOB_TYPE, ROW, Blob, Samples, ValueType
 
 # The least that a read decodes.
@@ -114,11 +114,6 @@ def _encode_values(samples: Samples, types: Column) -> dict[str, pa.Array]:
 
 def _is_utf8(blob: bytes) -> bool:
     return blob.decode(errors="replace").encode() == blob
-
-
-def any_between(ordered: Sequence[Any] | Column, first: Any, last: Any) -> bool:
-    index = bisect_left(ordered, first)
-    return index < len(ordered) and bool(ordered[index] <= last)
 
 
 def groups_with(groups: Sequence[Group], selection: Selection, first: int, last: int) -> Iterator[int]:

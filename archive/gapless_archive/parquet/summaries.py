@@ -74,6 +74,10 @@ def add_up(pieces: Iterable[Column]) -> Column:
     return total
 
 
+def as_bins(summaries: Column) -> Column:
+    return summaries[list(BIN.names or ())].astype(BIN)
+
+
 def write_summaries(file: IO[bytes], identity: Identity, chunks: Iterable[Column]) -> Extent:
     pieces = (chunk[start : start + _GROUP_ROWS] for chunk in chunks for start in range(0, len(chunk), _GROUP_ROWS))
     encodings = dict.fromkeys(("time", "last_time"), "DELTA_BINARY_PACKED")

@@ -5,15 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from gapless_archive.channels.registry import Selection
+from gapless_archive.channels.expiry import expired_before
+from gapless_archive.channels.losses import load_losses
 from gapless_archive.model.columns import Column
-from gapless_archive.model.results import BIN
-from gapless_archive.parquet.parts import find_parts
-from gapless_archive.parquet.summaries import SUMMARY_NS, add_up, bin_starts, read_summaries, summarise
+from gapless_archive.model.selection import Selection
+from gapless_archive.model.tier import Scan
+from gapless_archive.parquet.parts import summaries_between
+from gapless_archive.parquet.summaries import SUMMARY_NS, add_up, as_bins, bin_starts, read_summaries, summarise
 from gapless_archive.query.deduplication import Hiding
-from gapless_archive.query.scan import Scan, scan
+from gapless_archive.query.scan import scan
 from gapless_archive.query.tiers import Tiers
-from gapless_archive.recent.tier import blocks_with
+from gapless_archive.recent.blocks import blocks_with
 
 # Each stretch of samples is a read of its own. Past this many, the nearest are read as one.
 _MAX_STRETCHES = 32
@@ -30,9 +32,7 @@ async def binned(tiers: Tiers, selection: Selection, start: int, stop: int, widt
     for since, until in stretches:
         async for chunk in scan(tiers, Scan(selection, since, until - 1, hider=hider)):
             summaries.append(await asyncio.to_thread(summarise, chunk, selection.keys, width, origin))
-    total = await asyncio.to_thread(add_up, summaries)
-    bins: Column = total[list(BIN.names or ())].astype(BIN)
-    return bins
+    return as_bins(await asyncio.to_thread(add_up, summaries))
 
 
 async def _plan(
@@ -40,15 +40,14 @@ async def _plan(
 ) -> tuple[Column, list[tuple[int, int]]]:
     """The summaries that can be used, and the stretches of time that they leave."""
     channel = int(selection.ids[0])
-    async with tiers.snapshot() as (connection, directory):
+    async with tiers.database.snapshot() as connection:
+        directory = await tiers.recent.directory(connection)
         # The summaries of samples that are gone are still there.
-        expired = await connection.fetchval("SELECT expired_before FROM channels WHERE id = $1", channel)
-        lost = await connection.fetch("SELECT first_time, last_time FROM losses WHERE channel = $1", channel)
+        expired, lost = await expired_before(connection, channel), await load_losses(connection, channel)
         low = -(-max(start, start if expired is None else expired) // SUMMARY_NS) * SUMMARY_NS
         high = max(low, stop // SUMMARY_NS * SUMMARY_NS)
         low, high = min(low, stop), min(high, stop)
-        overlapping = "kind = 'summaries' AND last_time >= $1 AND first_time < $2 ORDER BY last_window"
-        parts = await find_parts(connection, overlapping, low, high)
+        parts = await summaries_between(connection, low, high)
     key, pieces = int(selection.keys.view(np.int64)[0]), []
     for part in parts:
         pieces += await tiers.shelf.read(
@@ -59,7 +58,7 @@ async def _plan(
     # A summary is of no use if a bin ends inside it, or if recent samples may add to it or repeat some of it.
     split = bin_starts(stored["time"], width, origin) != bin_starts(stored["time"] + (SUMMARY_NS - 1), width, origin)
     unusable = [stored["time"][split]]
-    unusable += [stored["time"][(stored["last_time"] >= first) & (stored["time"] <= last)] for first, last in lost]
+    unusable += [stored["time"][(stored["last_time"] >= first) & (stored["time"] <= last)] for _, first, last in lost]
     entries = await asyncio.to_thread(blocks_with, directory, selection, low, high - 1)
     async for chunk in tiers.recent.chunks(entries, selection):
         times = chunk.rows["time"]

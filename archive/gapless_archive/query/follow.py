@@ -11,22 +11,21 @@ from gapless_archive.dedup.ordering import by_time, repeats
 from gapless_archive.model.columns import Column
 from gapless_archive.model.errors import FellBehind, Moved
 from gapless_archive.model.results import EARLIEST
+from gapless_archive.model.rows import size_of
 from gapless_archive.query.deduplication import Hiding
 from gapless_archive.query.tiers import Tiers
-from gapless_archive.recent.blocks import ENTRY, size_of
-from gapless_archive.recent.tier import blocks_with, load_directories
+from gapless_archive.recent.backlog import ROW_GRACE_SECONDS
+from gapless_archive.recent.blocks import blocks_with
+from gapless_archive.recent.writes import load_entries, writes_after
 from gapless_common.samples import Flag, Samples
 
 POLL_SECONDS = 0.1
-# How long the blocks of a filed write stay, and how long its row does.
-BLOCK_GRACE_SECONDS = 5
-ROW_GRACE_SECONDS = 600
 # How far back a second holder's copies are recognised one by one.
 _MEMORY_SECONDS = 10
 _MEMORY_BYTES = 32 << 20
 
 
-class _Cursor:
+class _NewWrites:
     """Writes commit out of order, so a number alone cannot say which have been seen."""
 
     def __init__(self) -> None:
@@ -35,14 +34,7 @@ class _Cursor:
         self._polled = time.monotonic()
 
     async def advance(self, tiers: Tiers) -> list[int]:
-        async with tiers.database.connection() as connection:
-            # No transaction of ingest lasts as long as the interval.
-            [(writes, settled)] = await connection.fetch(
-                """SELECT array_agg(id) FILTER (WHERE origin = 'worker' AND blocks > 0),
-                          max(id) FILTER (WHERE stored < now() - interval '130 s')
-                   FROM writes WHERE id > $1""",
-                self._settled,
-            )
+        writes, settled = await writes_after(tiers.database, self._settled)
         if time.monotonic() - self._polled > ROW_GRACE_SECONDS:
             raise Moved
         new = sorted(set(writes or ()) - self._seen)
@@ -89,19 +81,17 @@ def _raise_to(times: Column, samples: Samples) -> None:
 
 async def follow(tiers: Tiers, names: Sequence[str], known: Samples) -> AsyncGenerator[Samples]:
     """`known` has each channel's newest sample. What is older comes only if it is flagged as out of order."""
-    cursor, memory, selection = _Cursor(), _Memory(len(names), known), await tiers.select(names)
-    await cursor.advance(tiers)
+    new_writes, memory, selection = _NewWrites(), _Memory(len(names), known), await tiers.select(names)
+    await new_writes.advance(tiers)
     while True:
         yield Samples()
         await asyncio.sleep(POLL_SECONDS)
         try:
-            if not (writes := await cursor.advance(tiers)):
+            if not (writes := await new_writes.advance(tiers)):
                 continue
             if len(selection.positions) < len(names):
                 selection = await tiers.select(names)
-            async with tiers.database.connection() as connection:
-                directories = await load_directories(connection, writes)
-            entries = blocks_with(np.frombuffer(b"".join(directories[write] for write in writes), ENTRY), selection)
+            entries = blocks_with(await load_entries(tiers.database, writes), selection)
             async for chunk in tiers.recent.chunks(entries, selection):
                 chunk = chunk[~await Hiding(tiers).hidden(selection, chunk)]
                 chunk.rows["channel"] &= np.uint64(0xFFFFFFFF)

@@ -7,7 +7,8 @@ import numpy as np
 
 from gapless_archive.dedup.ordering import by_time
 from gapless_archive.model.columns import Column, slices_within
-from gapless_archive.recent.blocks import footprints, size_of
+from gapless_archive.model.rows import footprints, size_of
+from gapless_archive.model.tier import ScanRange
 from gapless_common.samples import Samples
 
 PILE_BYTES = 96 << 20
@@ -24,44 +25,28 @@ class _Piece(NamedTuple):
 
 
 class Pile:
-    """It works with keys, which rise in the scan's direction: a time, or its complement when going backwards."""
-
-    def __init__(self, first: int, last: int, *, backwards: bool) -> None:
-        self.backwards = backwards
-        # All before `reached` has been given out, and nothing after `limit` is wanted in this pass.
-        self.reached, self.limit = (~last, ~first) if backwards else (first, last)
+    def __init__(self, left: ScanRange) -> None:
+        self._left = left
         self._pieces: list[_Piece] = []
 
-    def key(self, time: int) -> int:
-        """Also turns a key back into a time."""
-        return ~time if self.backwards else time
-
-    def beginning(self, first_time: int, last_time: int) -> int:
-        return ~last_time if self.backwards else first_time
-
-    def times(self) -> tuple[int, int]:
-        """The first and the last time that are still wanted."""
-        return (~self.limit, ~self.reached) if self.backwards else (self.reached, self.limit)
-
-    def add(self, samples: Samples) -> None:
-        if len(samples):
-            self._pieces.append(self._piece(samples))
+    def add(self, loaded: list[Samples]) -> None:
+        self._pieces += [self._piece(samples) for samples in loaded if len(samples)]
 
     def take_before(self, key: int) -> list[Samples]:
         """Chunks in the scan's order. The caller knows that no more samples before the key can come."""
         ready, self._pieces = self._split(key)
-        self.reached = max(self.reached, key)
+        self._left.reached = max(self._left.reached, key)
         if sum(piece.bytes for piece in self._pieces) > PILE_BYTES:
             keys = np.concatenate([self._keys(piece.samples) for piece in self._pieces])
-            self.limit = int(np.partition(keys, len(keys) // 2)[len(keys) // 2])
-            self._pieces, _ = self._split(self.limit + 1)
+            self._left.limit = int(np.partition(keys, len(keys) // 2)[len(keys) // 2])
+            self._pieces, _ = self._split(self._left.limit + 1)
         ready.sort(key=lambda piece: piece.least)
         apart = all(one.greatest < two.least and one.bytes >= LONE_BYTES for one, two in pairwise(ready))
         runs = [piece.samples for piece in ready] if apart else [Samples.join([piece.samples for piece in ready])]
         return [chunk for run in runs for chunk in self._chunks(by_time(run))]
 
     def _keys(self, samples: Samples) -> Column:
-        return ~samples.rows["time"] if self.backwards else np.ascontiguousarray(samples.rows["time"])
+        return ~samples.rows["time"] if self._left.backwards else np.ascontiguousarray(samples.rows["time"])
 
     def _piece(self, samples: Samples) -> _Piece:
         keys = self._keys(samples)
@@ -86,4 +71,4 @@ class Pile:
             starts = [piece.start for piece in slices_within(footprints(samples), CHUNK_BYTES)]
             edges = [*np.unique(np.searchsorted(times, times[starts])).tolist(), len(samples)]
             chunks = [samples[start:stop].packed() for start, stop in pairwise(edges)]
-        return [chunk[np.arange(len(chunk))[::-1]] for chunk in reversed(chunks)] if self.backwards else chunks
+        return [chunk[np.arange(len(chunk))[::-1]] for chunk in reversed(chunks)] if self._left.backwards else chunks

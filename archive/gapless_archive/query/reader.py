@@ -14,19 +14,22 @@ import numpy as np
 from gapless_archive.catalog.storages import Storages
 from gapless_archive.channels import descriptions, gaps
 from gapless_archive.channels.losses import gaps_of_the_gone
-from gapless_archive.channels.registry import Selection
+from gapless_archive.channels.spans import load_spans
 from gapless_archive.dedup.ordering import by_channel
+from gapless_archive.master.placements import ever_named, never_covered
 from gapless_archive.model.columns import Column, positions_in
 from gapless_archive.model.results import EARLIEST, LATEST, Coverage, Described, Facts
+from gapless_archive.model.selection import Selection
+from gapless_archive.model.tier import Scan
 from gapless_archive.parquet.last_values import COUNTS, combine, note
-from gapless_archive.parquet.parts import newest_notes
+from gapless_archive.parquet.parts import newest_index
 from gapless_archive.query.bins import binned
 from gapless_archive.query.deduplication import Hiding
 from gapless_archive.query.follow import follow
 from gapless_archive.query.lookup import last_samples
-from gapless_archive.query.scan import Scan, scan
+from gapless_archive.query.scan import scan
 from gapless_archive.query.tiers import Tiers, until_it_holds
-from gapless_archive.recent.tier import blocks_with
+from gapless_archive.recent.blocks import blocks_with
 from gapless_common.database import Database
 from gapless_common.metadata import Metadata
 from gapless_common.samples import Samples
@@ -47,11 +50,9 @@ class Reader:
 
     async def known(self, names: Sequence[str]) -> list[bool]:
         """Whether the archive has heard of each, or a Subscription has named it."""
-        ids, named = (await self._tiers.refresh()).ids, set()
-        if others := [name for name in names if name not in ids and "\0" not in name]:
-            async with self._database.connection() as connection:
-                rows = await connection.fetch("SELECT channel FROM placements WHERE channel = ANY($1)", others)
-            named = {row[0] for row in rows}
+        ids = (await self._tiers.refresh()).ids
+        others = [name for name in names if name not in ids and "\0" not in name]
+        named = await ever_named(self._database, others) if others else set()
         return [name in ids or name in named for name in names]
 
     def samples(
@@ -59,17 +60,6 @@ class Reader:
     ) -> AsyncGenerator[Samples]:
         """Chunks of bounded size, by time and then position, or in the reverse order. One time is never in two."""
         return self._scan(names, start, stop - 1, backwards=backwards)
-
-    async def take(self, name: str, time: int, count: int, *, backwards: bool = False) -> Samples:
-        """Up to `count` samples from a time on, or up to it. The time is included, and the order is ascending."""
-        pieces, first, last = [], *((EARLIEST, time) if backwards else (time, LATEST))
-        async with aclosing(self._scan([name], first, last, backwards=backwards)) as chunks:
-            async for chunk in chunks:
-                pieces.append(chunk[:count].packed())
-                if not (count := count - len(pieces[-1])):
-                    break
-        taken = Samples.join(pieces)
-        return taken[np.arange(len(taken))[::-1]] if backwards else taken
 
     async def at(self, names: Sequence[str], time: int = LATEST) -> Samples:
         """Each channel's last sample at or before the time, if it has one, by position.
@@ -111,24 +101,21 @@ class Reader:
             some = names[offset : offset + _CHANNELS_AT_ONCE]
             async with self._database.connection() as connection:
                 channels = [ids.get(name, -1) for name in some]
-                spans, gone = await gaps.load_spans(connection, channels), await gaps_of_the_gone(connection, channels)
+                spans, gone = await load_spans(connection, channels), await gaps_of_the_gone(connection, channels)
                 each_one = (gaps.without(gaps.find_gaps(spans[channel]), gone[channel]) for channel in channels)
-                ledger = await asyncio.to_thread(list, each_one)
-                bare = [n for n, each in zip(some, ledger, strict=True) if each.since_ns is None and "\0" not in n]
-                never = await gaps.never_covered(connection, bare) if bare else {}
-            found += [gaps.within(never.get(n, each), start, stop) for n, each in zip(some, ledger, strict=True)]
+                coverages = await asyncio.to_thread(list, each_one)
+                bare = [n for n, each in zip(some, coverages, strict=True) if each.since_ns is None and "\0" not in n]
+                never = await never_covered(connection, bare) if bare else {}
+            found += [gaps.within(never.get(n, each), start, stop) for n, each in zip(some, coverages, strict=True)]
         return found
 
     async def metadata(self, name: str) -> list[Described]:
         """Each change, the oldest first."""
         selection = await self._tiers.select([name])
-        async with self._database.connection() as connection:
-            return await descriptions.history(connection, int(selection.ids[0]))
+        return await descriptions.history(self._database, int(selection.ids[0]))
 
     async def latest_metadata(self, names: Sequence[str]) -> list[Metadata | None]:
-        selection = await self._tiers.select(names)
-        async with self._database.connection() as connection:
-            found = await descriptions.latest(connection, selection)
+        found = await descriptions.latest(self._database, await self._tiers.select(names))
         return [found.get(name) for name in names]
 
     async def facts(self, names: Sequence[str]) -> list[Facts | None]:
@@ -156,8 +143,8 @@ class Reader:
                 yield chunk
 
     async def _facts(self, selection: Selection) -> dict[str, Facts]:
-        async with self._tiers.snapshot() as (connection, directory):
-            head = await newest_notes(connection)
+        async with self._database.snapshot() as connection:
+            directory, head = await self._tiers.recent.directory(connection), await newest_index(connection)
         pieces = [await self._tiers.shelf.notes(head)]
         async for chunk in self._tiers.recent.chunks(blocks_with(directory, selection), selection):
             pieces.append(await asyncio.to_thread(lambda samples: note(by_channel(samples), selection.keys), chunk))

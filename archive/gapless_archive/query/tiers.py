@@ -1,16 +1,22 @@
 """The two tiers, PostgreSQL and Parquet, as every kind of read shares them."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from contextlib import asynccontextmanager, suppress
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import suppress
 from typing import TypeVar
 
+import numpy as np
+
 from gapless_archive.catalog.storages import Storages
-from gapless_archive.channels.registry import Channels, Selection
-from gapless_archive.model.columns import Column
+from gapless_archive.channels.registry import Channels
 from gapless_archive.model.errors import Moved
+from gapless_archive.model.results import EARLIEST
+from gapless_archive.model.selection import Selection
+from gapless_archive.model.tier import Scan, Tier
 from gapless_archive.parquet.cache import Shelf
+from gapless_archive.parquet.tier import Parquet
 from gapless_archive.recent.tier import Recent
-from gapless_common.database import Connection, Database
+from gapless_common.database import Database
+from gapless_common.samples import Samples
 
 T = TypeVar("T")
 
@@ -21,7 +27,9 @@ class Tiers:
         self.storages = storages
         self.channels = Channels()
         self.shelf = Shelf(database, storages)
-        self.recent = Recent(database, self.shelf)
+        self.recent = Recent(database, storages)
+        self.parquet = Parquet(database, self.shelf)
+        self.oldest_first: tuple[Tier, ...] = (self.parquet, self.recent)
 
     async def refresh(self) -> Channels:
         async with self.database.connection() as connection:
@@ -31,17 +39,13 @@ class Tiers:
     async def select(self, names: Sequence[str]) -> Selection:
         return (await self.refresh()).select(names)
 
-    @asynccontextmanager
-    async def snapshot(self) -> AsyncIterator[tuple[Connection, Column]]:
-        """The directory of recent blocks, and a connection on which `parts` lists exactly the other samples.
+    async def select_ids(self, ids: Sequence[int]) -> Selection:
+        channels = await self.refresh()
+        return Selection([channels.names[id_] for id_ in ids], np.array(ids, np.int64), channels.keys[list(ids)])
 
-        It is for planning only. Blocks and files never change, so they can be read later, or else raise Moved.
-        """
-        async with (
-            self.database.connection() as connection,
-            connection.transaction(isolation="repeatable_read", readonly=True),
-        ):
-            yield connection, await self.recent.directory(connection)
+    async def last_flushed(self, selection: Selection, time: int) -> Samples:
+        """Among them is each channel's last sample in files up to this time. Raises Moved."""
+        return (await self.parquet.last(Scan(selection, EARLIEST, time), np.full(len(selection), EARLIEST))).samples
 
 
 async def until_it_holds(attempt: Callable[[], Awaitable[T]]) -> T:

@@ -11,13 +11,13 @@ from itertools import pairwise
 import lz4.block
 import numpy as np
 
-from gapless_archive.channels.registry import Selection
 from gapless_archive.model.columns import Column, Mask, run_lengths, run_starts, stable_order
-from gapless_common.samples import ROW, Blob, Rows, Samples
+from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.model.rows import SMALL_BLOB_BYTES, footprints, owners
+from gapless_archive.model.selection import Selection
+from gapless_common.samples import ROW, Blob, Samples
 
 SHARD_BITS = 8
-# A channel with a larger value gets blocks to itself, so that a read of its neighbours does not fetch it.
-SMALL_BLOB_BYTES = 256
 _BLOCK_BYTES = 1 << 20
 
 ENTRY = np.dtype(
@@ -37,23 +37,6 @@ ENTRY = np.dtype(
         ("members", "<u8", (4,)),
     ]
 )
-
-
-def owners(rows: Rows) -> tuple[Column, Column]:
-    """The two halves of `channel`, as views: the channel and the session."""
-    words = rows.view(np.uint32).reshape(-1, ROW.itemsize // 4)
-    return words[:, 0], words[:, 1]
-
-
-def footprints(samples: Samples) -> Column:
-    """The bytes that each sample takes in memory."""
-    if not samples.blobs:
-        return np.full(len(samples), ROW.itemsize)
-    return np.where(samples.has_blob(), samples.sizes(), 0) + ROW.itemsize
-
-
-def size_of(samples: Samples) -> int:
-    return int(samples.rows.nbytes + sum(map(len, samples.blobs)))
 
 
 def cut_blocks(samples: Samples) -> tuple[Column, list[list[Blob]]]:
@@ -138,3 +121,10 @@ def _bits(lines: Column, ids: Column, count: int) -> Column:
     present = np.zeros(count << SHARD_BITS, bool)
     present[(lines << SHARD_BITS) | (ids & ((1 << SHARD_BITS) - 1))] = True
     return np.packbits(present, bitorder="little").view("<u8").reshape(count, 4)
+
+
+def blocks_with(directory: Column, selection: Selection, first: int = EARLIEST, last: int = LATEST) -> Column:
+    """The entries of the blocks that may hold samples of the selection from the first time to the last."""
+    hits = holding(directory, selection.ids[selection.positions])
+    hits &= (directory["first_time"] <= last) & (directory["last_time"] >= first)
+    return directory if hits.all() else directory.compress(hits)

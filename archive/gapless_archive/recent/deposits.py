@@ -15,13 +15,11 @@ from contextlib import suppress
 
 from zlib_ng.zlib_ng import crc32
 
-from gapless_archive.catalog.errors import CatalogError, NotFound, StorageUnavailable
 from gapless_archive.catalog.storages import Storages
 from gapless_archive.model.columns import Column
-from gapless_archive.model.errors import DamagedFile
+from gapless_archive.model.errors import CatalogError, DamagedFile, NotFound, StorageUnavailable
 from gapless_archive.objectstore.storage import DEPOSITS_FOLDER, Storage
 from gapless_common.batch import checksum_of
-from gapless_common.database import Database
 from gapless_common.errors import cause_of
 from gapless_common.samples import Blob
 
@@ -35,8 +33,6 @@ _NAME = re.compile(rf"{DEPOSITS_FOLDER}/(\d{{19}})\.blocks")
 # Ingest does not wait longer for the storage. After a failure, PostgreSQL takes everything for a while.
 _PATIENCE_SECONDS = 5
 _REST_SECONDS = 30
-# Far longer than any commit of ingest, or than two clocks differ.
-_ORPHAN_NS = 3600 * 10**9
 
 
 def path_of(deposit: int) -> str:
@@ -102,32 +98,12 @@ def _read_ranges(storage: Storage, path: str, starts: Column, sizes: Column) -> 
         raise DamagedFile(f"the archive's file {path} is damaged: {error}", path) from error
 
 
-async def sweep_deposits(database: Database, storage: Storage, now: int) -> None:
-    """Delete those of purged writes, and those whose write was never committed."""
-    found = await asyncio.to_thread(_present, storage)
-    async with database.connection() as connection:
-        rows = await connection.fetch(
-            "SELECT deposit, bool_or(state <> 'purged') FROM writes WHERE deposit = ANY($1) GROUP BY deposit", found
-        )
-    needed, old = {row[0]: row[1] for row in rows}, now - _ORPHAN_NS
-    await asyncio.to_thread(_delete, storage, [deposit for deposit in found if not needed.get(deposit, deposit > old)])
-
-
-async def missing_deposits(database: Database, storage: Storage) -> set[int]:
-    """A database from a backup names deposits that were filed and deleted after it was made."""
-    async with database.connection() as connection:
-        named = await connection.fetchval(
-            "SELECT ARRAY(SELECT deposit FROM writes WHERE state = 'recent' AND deposit <> 0)"
-        )
-    return set(named) - set(await asyncio.to_thread(_present, storage))
-
-
-def _present(storage: Storage) -> list[int]:
+def list_deposits(storage: Storage) -> list[int]:
     numbers = (int(match[1]) for entry in storage.walk(DEPOSITS_FOLDER) if (match := _NAME.fullmatch(entry.path)))
     return [number for number in numbers if number < 2**63]
 
 
-def _delete(storage: Storage, deposits: Iterable[int]) -> None:
+def delete_deposits(storage: Storage, deposits: Iterable[int]) -> None:
     for deposit in deposits:
         with suppress(CatalogError):
             storage.delete(path_of(deposit))

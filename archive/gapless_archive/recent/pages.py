@@ -9,8 +9,7 @@ import numpy as np
 
 from gapless_archive.model.columns import Column, run_starts
 from gapless_archive.model.errors import Moved
-from gapless_archive.model.statements import USE_INDEXES
-from gapless_common.database import Connection
+from gapless_common.database import USE_INDEXES, Connection
 
 # What a page of 8 KiB leaves for `data`. It is part of the stored format.
 PAGE_BYTES = 8096

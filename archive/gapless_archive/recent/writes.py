@@ -1,17 +1,20 @@
-"""Putting samples into PostgreSQL."""
+"""The table `writes`: putting samples into PostgreSQL, and finding them there."""
 
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from itertools import chain, compress
 from typing import Literal
 
+import asyncpg
 import numpy as np
 
+from gapless_archive.channels.losses import Loss, store_losses
 from gapless_archive.model.columns import Column
-from gapless_archive.recent.blocks import blob_bytes, cut_blocks
+from gapless_archive.model.errors import Moved
+from gapless_archive.recent.blocks import ENTRY, blob_bytes, cut_blocks
 from gapless_archive.recent.deposits import CHECKSUM_BYTES, MAGIC, Depositor
 from gapless_archive.recent.pages import Pages
-from gapless_common.database import Connection
+from gapless_common.database import Connection, Database, Executor
 from gapless_common.samples import Samples
 
 Origin = Literal["worker", "backfill", "carried"]
@@ -75,3 +78,48 @@ async def insert_directory(
         *(int(directory["deposit"].max(initial=0)), list(watermarks), list(watermarks.values())),
     )
     return write
+
+
+async def load_directories(connection: Executor, writes: Sequence[int]) -> dict[int, bytes]:
+    query = "SELECT id, directory FROM writes WHERE id = ANY($1) AND state <> 'purged'"
+    directories = {row[0]: row[1] for row in await connection.fetch(query, writes)} if writes else {}
+    if len(directories) < len(writes):
+        raise Moved
+    return directories
+
+
+async def load_entries(connection: Executor, writes: Sequence[int]) -> Column:
+    """The directories of these writes, joined in this order. Raises Moved."""
+    directories = await load_directories(connection, writes)
+    return np.frombuffer(b"".join(directories[write] for write in writes), ENTRY)
+
+
+async def recent_writes(connection: Executor) -> asyncpg.Record:
+    """When the server started, and the writes with blocks that are not yet flushed."""
+    query = """SELECT pg_postmaster_start_time(),
+                      ARRAY(SELECT id FROM writes WHERE state = 'recent' AND blocks > 0 ORDER BY id)"""
+    return (await connection.fetch(query))[0]
+
+
+async def writes_after(database: Database, write: int) -> asyncpg.Record:
+    """Those with workers' samples, and the last before which no other can still be committed. Either may be None."""
+    # No transaction of ingest lasts as long as the interval.
+    query = """SELECT array_agg(id) FILTER (WHERE origin = 'worker' AND blocks > 0),
+                      max(id) FILTER (WHERE stored < now() - interval '130 s')
+               FROM writes WHERE id > $1"""
+    return (await database.fetch(query, write))[0]
+
+
+async def needs_deposit(database: Database, write: int) -> bool:
+    """False if a rebuild has given it up. Raises Moved if the write has been flushed."""
+    if (
+        deposit := await database.fetchval("SELECT deposit FROM writes WHERE id = $1 AND state = 'recent'", write)
+    ) is None:
+        raise Moved from None
+    return bool(deposit)
+
+
+async def declare_losses(connection: Connection, losses: Sequence[Loss]) -> None:
+    """With an empty write, which takes them into the next window's ledger."""
+    if losses:
+        await store_losses(connection, await insert_directory(connection, np.zeros(0, ENTRY), "backfill", {}), losses)

@@ -9,10 +9,12 @@ import logging
 
 import asyncpg
 
-from gapless_archive.catalog.datasets import close_dataset, delete_dataset, ensure_dataset
-from gapless_archive.catalog.errors import CatalogError, NotFound
-from gapless_archive.catalog.files import release_files
+from gapless_archive.catalog.datasets import close_dataset, delete_dataset, ensure_dataset, give_to_users
+from gapless_archive.catalog.files import files_held_by, files_in, release_files
 from gapless_archive.catalog.requests import start_upload
+from gapless_archive.catalog.storages import is_storage
+from gapless_archive.model.errors import CatalogError, NotFound
+from gapless_archive.workflows.jobs import add_jobs, cancel_jobs
 from gapless_common.database import Connection, Database
 from gapless_common.resources.base import GROUP
 from gapless_common.resources.workflow import WorkflowSpec
@@ -71,18 +73,14 @@ async def _admit(connection: Connection, workflow: str) -> bool:
 
 async def _advance(connection: Connection, run: asyncpg.Record) -> bool:
     if run["state"] == "Cancelling":
-        await connection.execute(
-            """UPDATE jobs SET state = 'Cancelled' FROM tasks
-               WHERE task = tasks.id AND run = $1 AND state IN ('Waiting', 'Parked')""",
-            run["id"],
-        )
+        await cancel_jobs(connection, run["id"])
     if await connection.fetchval(f"SELECT {_BUSY} FROM runs WHERE id = $1", run["id"]):
         return False
     tasks = await connection.fetch("SELECT * FROM tasks WHERE run = $1 ORDER BY position", run["id"])
     if run["state"] == "Cancelling":
         for task in tasks:
             await delete_dataset(connection, task["output"])
-        await _finish(connection, run, "Cancelled")
+        await _finish(connection, run, tasks, "Cancelled")
     elif run["state"] == "Running":
         try:
             async with connection.transaction():
@@ -119,10 +117,10 @@ async def _take_next_step(connection: Connection, run: asyncpg.Record, tasks: li
         await _start_task(connection, run, spec, tasks)
         return
     if storage := spec.output.storage:
-        if not await connection.fetchval("SELECT marked FROM storages WHERE name = $1", storage):
+        if not await is_storage(connection, storage):
             raise NotFound(f"there is no storage {storage} to upload the result to")
         await start_upload(connection, tasks[-1]["output"], storage)
-    await _finish(connection, run, "Succeeded")
+    await _finish(connection, run, tasks, "Succeeded")
 
 
 async def _start_task(
@@ -133,27 +131,18 @@ async def _start_task(
     if step is spec.steps[-1]:
         labels = spec.output.labels | labels
     output = await ensure_dataset(connection, f"{run['workflow']}.{run['id']}.{step.name}", labels, owner=OWNER)
-    if done:
-        rows = await connection.fetch("SELECT file FROM dataset_files WHERE dataset = $1", done[-1]["output"])
-    else:
-        rows = await connection.fetch("SELECT file FROM file_holds WHERE holder = $1", _holder(run))
+    files = await (files_in(connection, done[-1]["output"]) if done else files_held_by(connection, _holder(run)))
     task = await connection.fetchval(
         "INSERT INTO tasks (run, position, step, output) VALUES ($1, $2, $3, $4) RETURNING id",
         *(run["id"], len(done), step.model_dump_json(), output),
     )
-    inputs = "ARRAY[file] FROM unnest($4::bigint[]) file" if step.mode == "EachFile" else "$4::bigint[]"
-    if rows:
-        await connection.execute(
-            f"INSERT INTO jobs (task, workflow, step, inputs) SELECT $1, $2, $3, {inputs}",
-            *(task, run["workflow"], step.name, sorted(row["file"] for row in rows)),
-        )
+    if files:
+        await add_jobs(connection, task, run["workflow"], step, sorted(files))
 
 
-async def _finish(connection: Connection, run: asyncpg.Record, state: str) -> None:
+async def _finish(connection: Connection, run: asyncpg.Record, tasks: list[asyncpg.Record], state: str) -> None:
     """Its datasets pass to the users, and may now start other Workflows."""
-    await connection.execute(
-        "UPDATE datasets SET owner = '' FROM tasks WHERE datasets.id = output AND run = $1", run["id"]
-    )
+    await give_to_users(connection, [task["output"] for task in tasks])
     await release_files(connection, _holder(run))
     await connection.execute("UPDATE runs SET state = $2, finished = clock_timestamp() WHERE id = $1", run["id"], state)
     log.info("run %d of %s: %s", run["id"], run["workflow"], state.lower())
@@ -161,3 +150,17 @@ async def _finish(connection: Connection, run: asyncpg.Record, state: str) -> No
 
 def _holder(run: asyncpg.Record) -> str:
     return f"run {run['id']}"
+
+
+async def has_unfinished_runs(database: Database) -> bool:
+    return bool(await database.fetchval("SELECT true FROM runs WHERE finished IS NULL LIMIT 1"))
+
+
+async def count_unfinished(connection: Connection) -> tuple[list[str], list[asyncpg.Record], list[asyncpg.Record]]:
+    """The Workflows' names, and the counts of unfinished runs and of their jobs, by Workflow and state."""
+    runs = await connection.fetch("SELECT workflow, state, count(*) FROM runs WHERE finished IS NULL GROUP BY 1, 2")
+    jobs = await connection.fetch(
+        """SELECT runs.workflow, jobs.state, count(*) FROM runs JOIN tasks ON run = runs.id JOIN jobs ON task = tasks.id
+           WHERE finished IS NULL GROUP BY 1, 2"""
+    )
+    return await connection.fetchval("SELECT ARRAY(SELECT name FROM workflows)"), runs, jobs

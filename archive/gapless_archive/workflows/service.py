@@ -1,7 +1,7 @@
 """The Workflows' share of an upkeep process."""
 
-from gapless_archive.inspector.service import repeat
-from gapless_archive.workflows.runs import advance_runs
+from gapless_archive.chores import repeat
+from gapless_archive.workflows.runs import advance_runs, has_unfinished_runs
 from gapless_common.database import Database
 from gapless_common.process import Process
 
@@ -13,9 +13,8 @@ async def keep_runs(process: Process, database: Database) -> None:
     """Runs until the process is told to stop."""
 
     async def advance() -> bool:
-        async with database.connection() as connection:
-            if not await connection.fetchval("SELECT true FROM runs WHERE finished IS NULL LIMIT 1"):
-                return False
+        if not await has_unfinished_runs(database):
+            return False
         if not await advance_runs(database):
             await process.pause(_PAUSE_SECONDS)
         return True

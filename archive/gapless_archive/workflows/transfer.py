@@ -1,7 +1,6 @@
 """The files of an attempt, on their way to and from its pilot."""
 
 import asyncio
-import hmac
 import io
 import secrets
 from collections import Counter
@@ -12,10 +11,12 @@ from typing import Any
 import asyncpg
 
 from gapless_archive.catalog.copying import Copy, copy_in, in_copy_thread
-from gapless_archive.catalog.errors import CatalogError, Invalid, NotFound, StorageUnavailable
-from gapless_archive.catalog.files import register_file, suspect_file
+from gapless_archive.catalog.datasets import register_file
+from gapless_archive.catalog.files import abandon_folder, files_by_id, suspect_file
 from gapless_archive.catalog.storages import ARCHIVE, Storages
+from gapless_archive.model.errors import Invalid, NotFound, StorageUnavailable
 from gapless_archive.objectstore.storage import CHUNK_BYTES, Fingerprint
+from gapless_archive.workflows.jobs import record_success
 from gapless_common.control.jobs import (
     MAX_LINE_BYTES,
     MAX_OUTPUT_FILES,
@@ -23,33 +24,13 @@ from gapless_common.control.jobs import (
     Trailer,
     decode_line,
     encode_line,
-    storable,
 )
 from gapless_common.database import UNAVAILABLE, Database
 
 
-class Over(CatalogError):
-    """The attempt has been ended, or there is none with this secret."""
-
-    status = 410
-
-
-async def find_attempt(database: Database, attempt: str, secret: str) -> asyncpg.Record:
-    async with database.connection() as connection:
-        row = await connection.fetchrow(
-            """SELECT attempts.id, secret, attempts.state, job, workflow, jobs.step, inputs, run, output
-               FROM attempts JOIN jobs ON jobs.id = job JOIN tasks ON tasks.id = task WHERE attempts.id = $1""",
-            attempt,
-        )
-    if row is None or not hmac.compare_digest(row["secret"].encode(), secret.encode()):
-        raise Over("there is no attempt with this id and secret")
-    return row
-
-
 async def send_inputs(database: Database, storages: Storages, attempt: asyncpg.Record) -> AsyncIterator[bytes]:
     """A fault that may pass cuts the body short, and the pilot asks again. The pilot checks the checksums."""
-    async with database.connection() as connection:
-        files = await connection.fetch("SELECT * FROM files WHERE id = ANY($1) ORDER BY id", attempt["inputs"])
+    files = await files_by_id(database, attempt["inputs"])
     names = Counter(file["path"].rpartition("/")[2] for file in files)
     error = ""
     for file in files:
@@ -65,8 +46,7 @@ async def send_inputs(database: Database, storages: Storages, attempt: asyncpg.R
                 for _ in range(0, header.size, CHUNK_BYTES):
                     yield await asyncio.to_thread(opened.read, CHUNK_BYTES)
         except (NotFound, Invalid) as fault:
-            async with database.connection() as connection:
-                await suspect_file(connection, file["id"])
+            await suspect_file(database, file["id"])
             error = str(fault)
             break
         except StorageUnavailable as fault:
@@ -89,31 +69,17 @@ async def receive_outputs(
                 raise Invalid(f"a job may leave at most {MAX_OUTPUT_FILES} files")
             path, expected = f"{folder}/{line.name}", Fingerprint(line.size, line.checksum)
             copies[path] = await copy_in(database, await storages.archive(), path, _read(reader, line.size), expected)
-        await _record_success(database, attempt, copies, line.log)
+        await _register_outputs(database, attempt, copies, line.log)
     except Exception:
         # After a crash, the reservations run out by themselves.
         with suppress(*UNAVAILABLE):
-            async with database.connection() as connection:
-                await connection.execute(
-                    """UPDATE files SET due = now() WHERE due IS NOT NULL AND state = 'WRITING' AND storage = $1
-                       AND starts_with(path, $2)""",
-                    *(ARCHIVE, f"{folder}/"),
-                )
+            await abandon_folder(database, ARCHIVE, folder)
         raise
 
 
-async def _record_success(database: Database, attempt: asyncpg.Record, copies: dict[str, Copy], log: str) -> None:
+async def _register_outputs(database: Database, attempt: asyncpg.Record, copies: dict[str, Copy], log: str) -> None:
     async with database.transaction(timeout=300) as connection:
-        # A run that is being cancelled waits for this attempt to end before it deletes its datasets.
-        recorded = await connection.fetchval(
-            """WITH ended AS (
-                   UPDATE attempts SET state = 'Succeeded', exit_code = 0, log = $2, ended = clock_timestamp()
-                   WHERE id = $1 AND state = 'Running' RETURNING job)
-               UPDATE jobs SET state = 'Succeeded' FROM ended WHERE id = job RETURNING true""",
-            *(attempt["id"], storable(log)),
-        )
-        if not recorded:
-            raise Over("the attempt has ended")
+        await record_success(connection, attempt["id"], log)
         for path, (fingerprint, reservation) in copies.items():
             await register_file(
                 connection,

@@ -4,12 +4,10 @@ import heapq
 from collections.abc import Iterator
 from itertools import chain
 
-from gapless_operator.core.model.graph import Channel, Hold
+from gapless_operator.core.model.graph import Channel, Hold, Pool, Worker
 from gapless_operator.core.model.life import Stage
 from gapless_operator.core.model.timing import Timing
 from gapless_operator.core.plan import move
-from gapless_operator.core.pool import Pool
-from gapless_operator.core.worker import Worker
 
 # Balancing begins when the heaviest and the lightest worker differ by more than this part of the mean.
 TOLERANCE = 0.1

@@ -1,11 +1,12 @@
 """Which Subscription holds which channel, and which pools serve it."""
 
+from collections.abc import Iterable, Mapping
+
 from gapless_common.resources.pool import Role
 from gapless_operator.core.changes import Ledger
 from gapless_operator.core.model.events import OriginStored, SubscriptionApplied
-from gapless_operator.core.model.graph import Channel, Claim, Version
+from gapless_operator.core.model.graph import Channel, Claim, Pool, Version
 from gapless_operator.core.model.timing import Timing
-from gapless_operator.core.pool import Pool, select_pool
 from gapless_operator.core.probation import Probations
 from gapless_operator.core.work_queue import Agenda
 
@@ -95,3 +96,17 @@ class Claims:
                 self._ledger.touch(claim)
         channel.claims = tuple(claims)
         self._agenda.add(channel)
+
+
+def select_pool(pools: Iterable[Pool], labels: Mapping[str, str], role: Role, quarantine: bool = False) -> Pool | None:
+    """The pool whose selector matches and is the most specific, or else one without a selector."""
+    ranked = []
+    for pool in pools:
+        spec = pool.spec
+        if spec is None or spec.role != role or spec.quarantine != quarantine:
+            continue
+        if spec.selector is None:
+            ranked.append((1, pool.name, pool))
+        elif spec.selector.matches(labels):
+            ranked.append((-spec.selector.specificity, pool.name, pool))
+    return min(ranked)[2] if ranked else None

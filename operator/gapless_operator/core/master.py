@@ -8,6 +8,7 @@ from gapless_operator.core.bulletins import Bulletins
 from gapless_operator.core.changes import Ledger, status_of
 from gapless_operator.core.claims import Claims
 from gapless_operator.core.model import events
+from gapless_operator.core.model.graph import Worker
 from gapless_operator.core.model.life import Stage
 from gapless_operator.core.model.status import Notice, PoolStatus, SubscriptionStatus
 from gapless_operator.core.model.timing import Timing
@@ -16,7 +17,6 @@ from gapless_operator.core.reconcile import Reconciler
 from gapless_operator.core.reports import Reports
 from gapless_operator.core.roster import Roster
 from gapless_operator.core.work_queue import Agenda
-from gapless_operator.core.worker import Worker
 from gapless_protos.control_pb2 import FromMaster, FromWorker, Receipt, Relink, Report
 
 

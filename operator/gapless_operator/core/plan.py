@@ -1,8 +1,6 @@
 """Which workers should hold a channel. Planning only marks holds as wanted; it orders nothing."""
 
-from gapless_operator.core.model.graph import Channel, Hold
-from gapless_operator.core.pool import Pool
-from gapless_operator.core.worker import Worker
+from gapless_operator.core.model.graph import Channel, Hold, Pool, Worker
 
 
 def plan_on(pool: Pool | None, channel: Channel, count: int) -> list[Hold]:

@@ -4,12 +4,12 @@ from gapless_common.batch import Cause
 from gapless_operator.core.changes import Ledger
 from gapless_operator.core.model.graph import Channel, Claim, Hold
 from gapless_operator.core.model.life import Signal, Stage
+from gapless_operator.core.model.link import IF_DOWN
 from gapless_operator.core.model.status import Notice
 from gapless_operator.core.model.timing import Timing
 from gapless_operator.core.origins import Origins
 from gapless_operator.core.plan import move, plan_on, shares_node
 from gapless_operator.core.work_queue import Agenda
-from gapless_operator.core.worker import IF_DOWN
 from gapless_protos.control_pb2 import CONNECTING, DOWN, EXCESS, FLOWING
 
 _ON_TRIAL = (Stage.VALIDATING, Stage.REFUSED)

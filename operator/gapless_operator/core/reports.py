@@ -4,9 +4,8 @@ import sys
 
 from gapless_operator.core.changes import Ledger
 from gapless_operator.core.claims import Claims
-from gapless_operator.core.model.graph import Channel, weigh
+from gapless_operator.core.model.graph import Channel, Worker, weigh
 from gapless_operator.core.work_queue import Agenda
-from gapless_operator.core.worker import Worker
 from gapless_protos.control_pb2 import GONE, LEAVING, Holding
 
 

@@ -2,11 +2,10 @@
 
 from gapless_common.control.holds import HEARTBEAT_SECONDS
 from gapless_operator.core.changes import Ledger
+from gapless_operator.core.model.graph import Pool, Worker
 from gapless_operator.core.model.status import Notice
 from gapless_operator.core.model.timing import Timing
-from gapless_operator.core.pool import Pool
 from gapless_operator.core.work_queue import Agenda
-from gapless_operator.core.worker import Worker
 from gapless_protos.control_pb2 import Hello
 
 _REMEMBERED = 10_000

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from gapless_common.telemetry import tracing
-from gapless_operator.core.worker import Worker
+from gapless_operator.core.model.graph import Worker
 from gapless_protos.control_pb2 import CONNECTING, DOWN, EXCESS, WATCHING, Start
 
 _UNDECIDED = (CONNECTING, WATCHING)

@@ -14,9 +14,8 @@ from opentelemetry.trace import INVALID_SPAN, Span
 from gapless_common.telemetry import tracing
 from gapless_operator.core.master import Core
 from gapless_operator.core.model.events import Event, Heard, SubscriptionApplied, SubscriptionDeleted
-from gapless_operator.core.model.graph import Claim
+from gapless_operator.core.model.graph import Claim, Worker
 from gapless_operator.core.model.status import Notice, SubscriptionStatus
-from gapless_operator.core.worker import Worker
 from gapless_operator.traces.orders import OrderSpan
 from gapless_protos.control_pb2 import Command
 

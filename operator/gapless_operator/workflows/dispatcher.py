@@ -13,7 +13,8 @@ import asyncpg
 from gapless_common.control.jobs import Outcome
 from gapless_common.database import UNAVAILABLE, Database
 from gapless_common.resources.pool import Role
-from gapless_operator.core.pool import Pool, select_pool
+from gapless_operator.core.claims import select_pool
+from gapless_operator.core.model.graph import Pool
 from gapless_operator.platform import Platform
 from gapless_operator.resources import Resources
 from gapless_operator.state import fenced

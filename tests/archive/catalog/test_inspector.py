@@ -7,13 +7,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gapless_archive.catalog.datasets import close_dataset, ensure_dataset
-from gapless_archive.catalog.errors import CatalogError, Conflict, StorageFull
-from gapless_archive.catalog.files import attach_files, register_file, reserve_file, retire_files
+from gapless_archive.catalog.datasets import attach_files, close_dataset, ensure_dataset, register_file, retire_files
+from gapless_archive.catalog.files import reserve_file
 from gapless_archive.catalog.storages import Storages
 from gapless_archive.inspector.survey import scan_next
 from gapless_archive.inspector.upload import upload_next
 from gapless_archive.inspector.verification import Pace, Verifier
+from gapless_archive.model.errors import CatalogError, Conflict, StorageFull
 from gapless_archive.objectstore.storage import CHUNK_BYTES
 from tests.archive.catalog.rig import contents, write
 
@@ -80,7 +80,7 @@ async def test_a_file_that_is_shared_while_it_is_being_deleted_is_either_kept_or
     assert await share(30) is None
 
 
-async def test_the_archives_files_go_only_when_it_retires_them_and_after_the_grace(rig):
+async def test_the_archives_files_go_only_when_it_retires_them(rig):
     write(rig.archive, "s", b"samples")
     async with rig.database.transaction() as connection:
         dataset = await ensure_dataset(connection, "samples", owner="archive")
@@ -88,11 +88,11 @@ async def test_the_archives_files_go_only_when_it_retires_them_and_after_the_gra
         await close_dataset(connection, dataset)
     await rig.send("dataset.delete", dataset="samples")
     assert "retention" in (await rig.errors())[0]
-    async with rig.database.transaction() as connection:
-        await retire_files(connection, [file], owner="archive")
+    await rig.let_time_pass()
     await rig.work()
     assert contents(rig.archive) == {"s": b"samples"}
-    await rig.let_time_pass()
+    async with rig.database.transaction() as connection:
+        await retire_files(connection, [file], owner="archive")
     await rig.work()
     assert contents(rig.archive) == {}
 

@@ -3,7 +3,8 @@ import json
 import os
 import random
 
-from gapless_archive.catalog.dead_letters import list_dead_letters, replay_dead_letter
+from gapless_archive.catalog.dead_letters import list_dead_letters
+from gapless_archive.ingest.replay import replay_dead_letter
 from gapless_archive.inspector.queue import STREAM, Queue
 from gapless_archive.objectstore.storage import MARKER
 from gapless_common.streams import DEAD_LETTERS

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gapless_archive.catalog.errors import Conflict, Invalid, NotFound, StorageUnavailable
-from gapless_archive.catalog.storages import storage_at
+from gapless_archive.model.errors import Conflict, Invalid, NotFound, StorageUnavailable
+from gapless_archive.objectstore.drivers import storage_at
 from gapless_archive.objectstore.storage import MARKER, Entry, Fingerprint, check_path
 from tests.archive.catalog.rig import write
 

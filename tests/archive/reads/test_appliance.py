@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from gapless_archive.api.appliance.messages import SAMPLES, Header
 from gapless_archive.api.appliance.raw_reader import read_raw
 from gapless_archive.api.appliance.raw_writer import RawWriter
-from gapless_archive.queries.errors import BadQuery
+from gapless_archive.model.errors import BadQuery
 from gapless_common.metadata import Metadata
 from gapless_common.samples import Flag
 from gapless_common.times import SECOND

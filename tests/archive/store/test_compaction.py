@@ -13,13 +13,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gapless_archive.catalog.errors import Conflict
-from gapless_archive.compaction.merge import choose_inputs
+from gapless_archive.compaction.plan import choose_inputs
 from gapless_archive.compaction.policy import go_ahead
 from gapless_archive.compaction.recovery.rebuild import rebuild
 from gapless_archive.compaction.requests import CompactionFailed, compact_now
 from gapless_archive.compaction.retention import current_policy
-from gapless_archive.model.errors import DamagedFile, Unreadable
+from gapless_archive.model.errors import Conflict, DamagedFile, Unreadable
 from gapless_archive.model.results import EARLIEST, LATEST, Gap
 from gapless_archive.parquet.summaries import SUMMARY_NS
 from gapless_common.batch import Cause

@@ -11,12 +11,14 @@ import pyarrow.parquet as pq
 import pytest
 
 from gapless_archive.catalog.deletion import delete_next
-from gapless_archive.compaction.flush import Backlog, file_window
-from gapless_archive.compaction.lease import Busy, Turn
+from gapless_archive.compaction.flush import file_window
+from gapless_archive.compaction.lease import Turn
 from gapless_archive.compaction.sorting import Heap
 from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.parquet.leases import Busy
 from gapless_archive.parquet.summaries import SUMMARY_NS
 from gapless_archive.query.tiers import Tiers
+from gapless_archive.recent.backlog import Backlog
 from gapless_common.samples import Flag
 from tests.support.archive import Archive
 from tests.support.stores import start_process

@@ -9,9 +9,8 @@ import asyncpg
 import numpy as np
 import pytest
 
-from gapless_archive.catalog.errors import StorageUnavailable
 from gapless_archive.compaction.recovery.rebuild import rebuild
-from gapless_archive.model.errors import DamagedFile
+from gapless_archive.model.errors import DamagedFile, StorageUnavailable
 from gapless_archive.objectstore.storage import DEPOSITS_FOLDER, MARKER, Storage
 from gapless_archive.recent import deposits
 from gapless_common.values import python_values

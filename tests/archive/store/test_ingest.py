@@ -10,6 +10,7 @@ from redis import RedisError
 
 from gapless_archive.catalog import dead_letters
 from gapless_archive.ingest import limits
+from gapless_archive.ingest.replay import replay_dead_letter
 from gapless_archive.ingest.service import ingest
 from gapless_archive.model.results import Gap
 from gapless_common.batch import Cause
@@ -165,10 +166,10 @@ async def test_a_dead_letter_outlives_redis_and_is_replayed_once(archive, redis_
         await redis.flushall()
         junk, letter = await dead_letters.list_dead_letters(archive.database)
         with pytest.raises(ValueError, match="years"):
-            await dead_letters.replay_dead_letter(archive.database, redis, letter.id)
-    await dead_letters.replay_dead_letter(archive.database, redis, letter.id)
+            await replay_dead_letter(archive.database, redis, letter.id)
+    await replay_dead_letter(archive.database, redis, letter.id)
     with pytest.raises(LookupError):
-        await dead_letters.replay_dead_letter(archive.database, redis, letter.id)
+        await replay_dead_letter(archive.database, redis, letter.id)
     await dead_letters.discard_dead_letter(archive.database, redis, junk.id)
     assert await dead_letters.list_dead_letters(archive.database) == []
     assert await values(archive, "s") == [1, 2, 3]

@@ -6,9 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gapless_archive.catalog.errors import StorageUnavailable
 from gapless_archive.compaction.recovery.rebuild import rebuild
-from gapless_archive.model.errors import DamagedFile
+from gapless_archive.model.errors import DamagedFile, StorageUnavailable
 from gapless_archive.model.results import EARLIEST, LATEST, Gap
 from gapless_archive.parquet.summaries import SUMMARY_NS
 from gapless_archive.recent import deposits

@@ -40,7 +40,7 @@ class Backup:
 
         @asynccontextmanager
         async def backed_up(turn, replaced=()):
-            if turn._job == job:
+            if turn._row.name == job:
                 monkeypatch.undo()
                 await self.take()
             async with commit(turn, replaced) as connection:

@@ -12,9 +12,13 @@ import pytest
 from gapless_archive.model.results import EARLIEST, LATEST
 from gapless_archive.parquet import lookup as filed_lookup
 from gapless_archive.parquet import sample_files
+from gapless_archive.parquet import tier as parquet_tier
 from gapless_archive.parquet.summaries import SUMMARY_NS
-from gapless_archive.query import lookup, scan
 from gapless_archive.query import merge_buffer as pile
+from gapless_archive.query import scan
+from gapless_archive.query.chunks import gather
+from gapless_archive.query.reads.values import take
+from gapless_archive.recent import tier as recent_tier
 from gapless_common.samples import Flag, Samples, ValueType
 from gapless_common.values import as_floats
 from tests.support.archive import Archive, make_samples, opening
@@ -78,11 +82,8 @@ async def compare(archive, model, chance, moments):
         assert plain(await reader.at(NAMES, moment)) == sorted(last.values())
 
     one, count = positions[:1], chance.randint(1, 9)
-    assert plain(await reader.take(names[0], start, count)) == model.between(one, start, LATEST)[:count]
-    assert (
-        plain(await reader.take(names[0], stop, count, backwards=True))
-        == model.between(one, EARLIEST, stop + 1)[-count:]
-    )
+    assert plain(await gather(take(reader, names[0], start, count))) == model.between(one, start, LATEST)[:count]
+    assert plain(await gather(take(reader, names[0], stop, -count))) == model.between(one, EARLIEST, stop + 1)[-count:]
     tagged = [row[1] for row in model.between(one, EARLIEST, LATEST) if row[7] == 2]
     assert await reader.event_time(names[0], 2) == max(tagged, default=None)
 
@@ -109,9 +110,9 @@ async def test_reads_agree_with_a_plain_version_before_and_after_each_compaction
         monkeypatch.setattr(pile, "CHUNK_BYTES", 500)
         monkeypatch.setattr(scan, "_FIRST_LOAD_BYTES", 100)
         monkeypatch.setattr(scan, "LOAD_BYTES", 1500)
-        monkeypatch.setattr(scan, "PLANNED_PARTS", 1)
+        monkeypatch.setattr(parquet_tier, "PLANNED_PARTS", 1)
         monkeypatch.setattr(filed_lookup, "_PAGE", 2)
-        monkeypatch.setattr(lookup, "FETCH_BYTES", 200)
+        monkeypatch.setattr(recent_tier, "FETCH_BYTES", 200)
     chance, model = random.Random(seed), Model()
     archive = await Archive.open(database_url, tmp_path)
     # Some are late by an hour and some are not, but none is close to that edge.

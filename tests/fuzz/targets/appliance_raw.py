@@ -4,7 +4,7 @@ import numpy as np
 
 from gapless_archive.api.appliance.raw_reader import read_raw
 from gapless_archive.api.appliance.raw_writer import RawWriter
-from gapless_archive.queries.errors import BadQuery
+from gapless_archive.model.errors import BadQuery
 from gapless_common.metadata import Metadata
 from tests.support.archive import make_samples
 

@@ -2,8 +2,8 @@
 
 import os
 
-from gapless_archive.catalog.errors import Invalid
 from gapless_archive.catalog.messages import FileInput, parse_message
+from gapless_archive.model.errors import Invalid
 
 
 def fuzz(data: bytes) -> None:

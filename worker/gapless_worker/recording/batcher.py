@@ -79,7 +79,7 @@ class Batcher:
         if restate:
             coverage.restate(now_ns)
             readings.describe_again()
-        first = Batch(marks=coverage.take_marks(), restated=restate, rewound=rewound)
+        first = Batch(marks=coverage.take_marks(), rewound=rewound)
         for metadata, names in readings.described.items():
             first.descriptions.append(
                 Description(channels=names, time_ns=now_ns, metadata_json=metadata.model_dump_json())

@@ -10,9 +10,9 @@ from pydantic import BaseModel, Field
 
 from gapless_archive.api.appliance.raw_reader import History, read_raw
 from gapless_archive.api.parameters import Name, Parameters, TheDatabase, TheReader
-from gapless_archive.ingest.backfill import backfill
+from gapless_archive.ingest.backfill import backfill, copied_ranges, record_copied
+from gapless_archive.model.errors import BadQuery
 from gapless_archive.model.results import Described
-from gapless_archive.queries.errors import BadQuery
 from gapless_common.metadata import Metadata
 from gapless_common.resources.subscription import ChannelName
 from gapless_common.times import FIRST_DATE_NS, LAST_DATE_NS, SECOND
@@ -47,12 +47,7 @@ class Stored(BaseModel):
 @router.get("/api/v1/backfill")
 async def copied(query: Annotated[Copy, Query()], database: TheDatabase) -> Copied:
     """What has been copied of a channel's history."""
-    async with database.connection() as connection:
-        rows = await connection.fetch(
-            "SELECT lower(r), upper(r) FROM backfills, unnest(copied) r WHERE origin = $1 AND channel = $2 ORDER BY r",
-            *(query.origin, query.channel),
-        )
-    return Copied(ranges=[(start, stop) for start, stop in rows])
+    return Copied(ranges=await copied_ranges(database, query.origin, query.channel))
 
 
 @router.post("/api/v1/backfill", openapi_extra=_RAW_BODY)
@@ -82,12 +77,7 @@ async def store(query: Annotated[Piece, Query()], request: Request, database: Th
     # An appliance that fails ends its reply as if there were no more, so only a sample shows how far it got.
     stop = min(reached, time.time_ns() - _SETTLING)
     if query.from_ns < stop:
-        async with database.connection() as connection:
-            await connection.execute(
-                """INSERT INTO backfills VALUES ($1, $2, int8multirange(int8range($3, $4)))
-                   ON CONFLICT (origin, channel) DO UPDATE SET copied = backfills.copied + excluded.copied""",
-                *(query.origin, query.channel, query.from_ns, stop),
-            )
+        await record_copied(database, query.origin, query.channel, query.from_ns, stop)
     return Stored(samples=len(times))
 
 

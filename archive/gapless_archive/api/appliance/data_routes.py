@@ -19,7 +19,7 @@ from gapless_archive.api.appliance.retrieval import Losses, Retrieval
 from gapless_archive.api.appliance.text_writers import JsonWriter, PlainCsvWriter, json_values
 from gapless_archive.api.formats.json_values import dumps
 from gapless_archive.api.parameters import MAX_CHANNELS, Name, Text, TheReader, parsed
-from gapless_archive.queries.errors import BadQuery, UnknownChannels
+from gapless_archive.model.errors import BadQuery, UnknownChannels
 from gapless_archive.query.chunks import Chunks, at_least_one, read_ahead
 from gapless_archive.query.reader import Reader
 from gapless_common.metadata import Metadata

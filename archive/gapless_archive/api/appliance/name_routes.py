@@ -10,10 +10,11 @@ from fastapi.responses import PlainTextResponse
 
 from gapless_archive.api.appliance.data_routes import plain_name, resolve
 from gapless_archive.api.parameters import MAX_CHANNELS, Pattern, TheDatabase, TheReader
+from gapless_archive.master.placements import describe
+from gapless_archive.model.errors import BadQuery
 from gapless_archive.model.results import Gap
-from gapless_archive.queries.errors import BadQuery
 from gapless_archive.query.reader import Reader
-from gapless_archive.query.reads.search import Search, describe, search
+from gapless_archive.query.reads.search import Search, search
 from gapless_common.batch import Cause
 from gapless_common.database import Database
 

@@ -19,7 +19,7 @@ from gapless_archive.api.appliance.selection import (
     whole_bins,
 )
 from gapless_archive.api.appliance.statistics import OF_SAMPLES, OF_SUMMARIES, Groups
-from gapless_archive.queries.errors import BadQuery
+from gapless_archive.model.errors import BadQuery
 from gapless_archive.query.chunks import Chunks, only
 from gapless_archive.query.reads.bins import Bins, variance
 from gapless_archive.query.reads.steps import scan

@@ -11,7 +11,7 @@ from google.protobuf.message import DecodeError
 
 from gapless_archive.api.appliance.messages import HEADERS, SAMPLES, VALUE_TYPES, WAVEFORM, Element, Header
 from gapless_archive.ingest.limits import MAX_TIME_NS
-from gapless_archive.queries.errors import BadQuery
+from gapless_archive.model.errors import BadQuery
 from gapless_common.metadata import Metadata
 from gapless_common.samples import Samples, ValueType, new_rows
 from gapless_common.times import SECOND

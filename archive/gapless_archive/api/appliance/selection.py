@@ -7,7 +7,7 @@ from contextlib import aclosing
 import numpy as np
 
 from gapless_archive.model.columns import run_starts
-from gapless_archive.queries.errors import BadQuery
+from gapless_archive.model.errors import BadQuery
 from gapless_archive.query.chunks import Chunks
 from gapless_common.samples import Samples
 from gapless_common.values import as_floats

@@ -1,19 +1,18 @@
-"""What the routes of the catalog and of Workflows share: refusals, pages, and files as bodies."""
+"""What the routes of the catalog and of Workflows share: pages, and files as bodies."""
 
 import asyncio
 import hashlib
-from collections.abc import Callable, Coroutine, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Annotated, Any, Generic, Protocol, TypeVar
 
-from fastapi import APIRouter, HTTPException, Path, Query, Request, Response
+from fastapi import APIRouter, Path, Query, Request, Response
 from fastapi.responses import StreamingResponse
-from fastapi.routing import APIRoute
 from pydantic import BaseModel, Field
 from starlette.requests import ClientDisconnect
 
-from gapless_archive.catalog.errors import CatalogError, Conflict, Invalid, StorageFull, StorageUnavailable
 from gapless_archive.catalog.storages import Storages
 from gapless_archive.catalog.views import FileView
+from gapless_archive.model.errors import Conflict, Invalid
 
 _SILENCE_SECONDS = 120
 _BINARY = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
@@ -46,23 +45,8 @@ def page(found: Sequence[Numbered], limit: int) -> "Page[Numbered]":
     return Page(items=list(found[:limit]), next=found[limit - 1].id if len(found) > limit else None)
 
 
-class _Route(APIRoute):
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handler = super().get_route_handler()
-
-        async def handle(request: Request) -> Response:
-            try:
-                return await handler(request)
-            except CatalogError as error:
-                raise HTTPException(error.status, str(error)) from None
-            except StorageUnavailable as error:
-                raise HTTPException(507 if isinstance(error, StorageFull) else 503, str(error)) from None
-
-        return handle
-
-
 def new_router(tag: str) -> APIRouter:
-    return APIRouter(prefix="/api/v1", tags=[tag], route_class=_Route)
+    return APIRouter(prefix="/api/v1", tags=[tag])
 
 
 def body_of(request: Request) -> Iterator[bytes]:

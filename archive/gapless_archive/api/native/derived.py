@@ -22,7 +22,7 @@ from gapless_archive.api.parameters import (
     length_of_time,
 )
 from gapless_archive.api.replies import TABLE, Frames
-from gapless_archive.queries.errors import BadQuery
+from gapless_archive.model.errors import BadQuery
 from gapless_archive.query.chunks import gather, only
 from gapless_archive.query.reader import Reader
 from gapless_archive.query.reads.align import Alignment, Match, align

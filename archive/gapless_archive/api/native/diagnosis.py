@@ -6,14 +6,15 @@ from fastapi import APIRouter, Path, Query
 from pydantic import BaseModel, Field
 
 from gapless_archive.api.parameters import OneChannel, Parameters, TheDatabase, TheReader
-from gapless_archive.diagnosis.case import Move, gather_case, read_moves
+from gapless_archive.diagnosis.case import gather_case
 from gapless_archive.diagnosis.coverage import SiteCoverage, site_coverage
 from gapless_archive.diagnosis.diagnosis import LISTED, Diagnosis, diagnose
 from gapless_archive.diagnosis.memo import Memo
 from gapless_archive.diagnosis.overview import Overview, read_overview
 from gapless_archive.diagnosis.reports import REPORTS, Report, ReportHeading, Sources, heading_of, read_report
+from gapless_archive.master.placements import Move, read_moves
+from gapless_archive.model.errors import NotFound
 from gapless_archive.model.results import Facts
-from gapless_archive.queries.errors import NotFound
 from gapless_common.times import parse_span
 
 

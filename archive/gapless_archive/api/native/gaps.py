@@ -7,6 +7,7 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 from gapless_archive.api.parameters import ManyChannels, OneChannel, Ranged, TheDatabase, TheReader
+from gapless_archive.diagnosis.causes import Gap
 from gapless_archive.query.reader import Reader
 from gapless_archive.query.reads.coverage import covered_fraction
 
@@ -19,12 +20,6 @@ class GapsQuery(OneChannel, Ranged):
 
 class CoverageQuery(ManyChannels, Ranged):
     pass
-
-
-class Gap(BaseModel):
-    from_ns: int
-    to_ns: int | None = Field(description="Null while it lasts.")
-    cause: str
 
 
 class ChannelGaps(BaseModel):

@@ -15,8 +15,7 @@ from gapless_archive.api.formats.frame import USUAL_DETAILS, sample_frame
 from gapless_archive.api.formats.json_values import dumps
 from gapless_archive.api.parameters import ManyChannels, Name, Text, TheDatabase, TheReader, length_of_time
 from gapless_archive.api.replies import Body, Stream
-from gapless_archive.model.errors import FellBehind, Unreadable
-from gapless_archive.queries.errors import BadQuery
+from gapless_archive.model.errors import BadQuery, FellBehind, Unreadable
 from gapless_archive.query.chunks import Chunks
 from gapless_archive.query.reader import Reader
 from gapless_archive.query.reads.fields import with_field

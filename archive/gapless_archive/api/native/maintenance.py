@@ -14,6 +14,7 @@ from gapless_archive.compaction.clock import read_clock, trust_system_clock
 from gapless_archive.compaction.policy import Removal, go_ahead, pending_removals
 from gapless_archive.compaction.recovery.rebuild import rebuild
 from gapless_archive.compaction.requests import CompactionFailed, compact_now
+from gapless_archive.ingest import replay
 from gapless_common.batch import BadBatch
 from gapless_common.database import Database
 from gapless_common.streams import connect_redis
@@ -80,8 +81,8 @@ def router(database: Database, storages: Storages, redis_url: str) -> APIRouter:
         views: list[Any] = [DeadLetter(**letter._asdict()) for letter in letters]
         return page(views, limit)
 
-    async def settle(letter: int, replay: bool) -> None:
-        action = dead_letters.replay_dead_letter if replay else dead_letters.discard_dead_letter
+    async def settle(letter: int, again: bool) -> None:
+        action = replay.replay_dead_letter if again else dead_letters.discard_dead_letter
         try:
             async with connect_redis(redis_url) as redis:
                 await action(database, redis, letter)
@@ -94,10 +95,10 @@ def router(database: Database, storages: Storages, redis_url: str) -> APIRouter:
 
     @routes.post("/dead-letters/{letter}/replay", status_code=204)
     async def replay_dead_letter(letter: Id) -> None:
-        await settle(letter, replay=True)
+        await settle(letter, again=True)
 
     @routes.delete("/dead-letters/{letter}", status_code=204)
     async def discard_dead_letter(letter: Id) -> None:
-        await settle(letter, replay=False)
+        await settle(letter, again=False)
 
     return routes

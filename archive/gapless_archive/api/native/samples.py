@@ -23,8 +23,8 @@ from gapless_archive.api.parameters import (
     length_of_time,
 )
 from gapless_archive.api.replies import TABLE, Frames
+from gapless_archive.model.errors import BadQuery
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.queries.errors import BadQuery
 from gapless_archive.query.chunks import Chunks, at_least_one, gather, only, read_ahead
 from gapless_archive.query.reader import Reader
 from gapless_archive.query.reads import values as at_a_time

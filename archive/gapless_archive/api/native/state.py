@@ -7,8 +7,9 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 from gapless_archive.api.parameters import Name, OneChannel, Searching, TheDatabase, TheReader
-from gapless_archive.channels.status import Status, read_status
-from gapless_archive.query.reads.search import Channel, Search, State, describe, search
+from gapless_archive.master.placements import Channel, State, describe
+from gapless_archive.master.status import Status, read_status
+from gapless_archive.query.reads.search import Search, search
 from gapless_common.metadata import Metadata
 
 router = APIRouter(tags=["state"])

@@ -1,18 +1,17 @@
 """Storages, and the inspector's findings about them."""
 
-from datetime import datetime
 from typing import Annotated
 
 from fastapi import APIRouter, Query
-from pydantic import AwareDatetime, BaseModel, Field
+from pydantic import AwareDatetime, BaseModel
 
 from gapless_archive.api.native.conventions import new_router
-from gapless_archive.catalog import views
-from gapless_archive.catalog.errors import Conflict, Invalid, StorageUnavailable
-from gapless_archive.catalog.files import PRESENT
+from gapless_archive.catalog.datasets import dataset_id
+from gapless_archive.catalog.inspection import Inspection, read_inspection, request_inspection
 from gapless_archive.catalog.names import DatasetName, Request, StorageName, Text
-from gapless_archive.catalog.storages import ARCHIVE, Storages
+from gapless_archive.catalog.storages import ARCHIVE, Storages, find_storages
 from gapless_archive.catalog.views import StorageView
+from gapless_archive.model.errors import Conflict, Invalid, StorageUnavailable
 from gapless_common.database import Database
 
 
@@ -36,24 +35,16 @@ class InspectionRequest(Request):
     """Only the checksums of this dataset's files."""
 
 
-class Inspection(BaseModel):
-    since: datetime
-    pending_files: int = Field(description="Files still to be checked. Those on an unavailable storage do not count.")
-    pending_storages: int
-
-
 def router(database: Database, storages: Storages) -> APIRouter:
     routes = new_router("Catalog")
 
     @routes.get("/storages")
     async def list_storages() -> StorageList:
-        async with database.connection() as connection:
-            return StorageList(items=await views.find_storages(connection))
+        return StorageList(items=await find_storages(database))
 
     @routes.get("/storages/{name}")
     async def get_storage(name: StorageName) -> StorageView:
-        async with database.connection() as connection:
-            return (await views.find_storages(connection, name))[0]
+        return (await find_storages(database, name))[0]
 
     @routes.post("/storages", status_code=201)
     async def add_storage(new: NewStorage) -> StorageView:
@@ -81,19 +72,9 @@ def router(database: Database, storages: Storages) -> APIRouter:
         """Have the inspector list storages and check checksums now."""
         async with database.transaction() as connection:
             if scope.storage:
-                await views.find_storages(connection, scope.storage)
-            await connection.execute(
-                """UPDATE files SET suspected = now() WHERE state = ANY($1) AND storage = coalesce($2, storage)
-                   AND ($3::bigint IS NULL OR id IN (SELECT file FROM dataset_files WHERE dataset = $3))""",
-                *(PRESENT, scope.storage, scope.dataset and await views.dataset_id(connection, scope.dataset)),
-            )
-            await connection.execute(
-                """UPDATE storages SET due = now(), probed = NULL, alarm_until = NULL
-                   WHERE name = coalesce($1, name)""",
-                scope.storage,
-            )
-            await connection.execute("UPDATE datasets SET due = now() WHERE state = 'TO_UPLOAD'")
-            since = await connection.fetchval("SELECT now()")
+                await find_storages(connection, scope.storage)
+            dataset = await dataset_id(connection, scope.dataset) if scope.dataset else None
+            since = await request_inspection(connection, scope.storage, dataset)
         return await get_inspection(since)
 
     @routes.get("/inspection")
@@ -101,13 +82,6 @@ def router(database: Database, storages: Storages) -> APIRouter:
         since: Annotated[AwareDatetime, Query(description="What the request for it returned.")],
     ) -> Inspection:
         """What is left of an inspection. The findings are in the storages and files."""
-        async with database.connection() as connection:
-            [(files, listings)] = await connection.fetch(
-                """SELECT (SELECT count(*) FROM files JOIN storages ON name = storage WHERE suspected IS NOT NULL
-                           AND verified < $1 AND files.state = ANY($2) AND storages.state <> 'UNAVAILABLE'),
-                          (SELECT count(*) FROM storages WHERE marked AND (due <= $1 OR probed IS NULL))""",
-                *(since, PRESENT),
-            )
-        return Inspection(since=since, pending_files=files, pending_storages=listings)
+        return await read_inspection(database, since)
 
     return routes

@@ -9,13 +9,13 @@ from pydantic import BaseModel
 
 from gapless_archive.api.native.conventions import After, Id, Limit, Page, body_of, new_router, page
 from gapless_archive.catalog import names
-from gapless_archive.catalog.errors import StorageUnavailable
+from gapless_archive.catalog.datasets import dataset_id
 from gapless_archive.catalog.storages import Storages
-from gapless_archive.catalog.views import Filter, dataset_id
-from gapless_archive.settings import ArchiveSettings
-from gapless_archive.workflows import requests, transfer, views
+from gapless_archive.model.errors import StorageUnavailable
+from gapless_archive.workflows import requests, transfer
+from gapless_archive.workflows.jobs import Over, find_attempt, find_attempts, find_jobs, store_log
 from gapless_archive.workflows.views import AttemptView, JobState, JobView, RunState, RunView, WorkflowView
-from gapless_common.control.jobs import MAX_LINE_BYTES, SECRET_HEADER, storable
+from gapless_common.control.jobs import MAX_LINE_BYTES, SECRET_HEADER
 from gapless_common.database import Database
 from gapless_common.resources.base import ResourceName
 
@@ -33,17 +33,12 @@ class AttemptList(BaseModel):
     items: list[AttemptView]
 
 
-def routers(database: Database, settings: ArchiveSettings) -> list[APIRouter]:
-    return [_for_users(database), _for_pilots(database, Storages(database, settings.storage))]
-
-
-def _for_users(database: Database) -> APIRouter:
+def for_users(database: Database) -> APIRouter:
     routes = new_router("Workflows")
 
     @routes.get("/workflows")
     async def list_workflows() -> WorkflowList:
-        async with database.connection() as connection:
-            return WorkflowList(items=await views.find_workflows(connection))
+        return WorkflowList(items=await requests.find_workflows(database))
 
     @routes.get("/runs")
     async def list_runs(
@@ -53,68 +48,58 @@ def _for_users(database: Database) -> APIRouter:
         after: After = 0,
         limit: Limit = 100,
     ) -> Page[RunView]:
-        conditions = {
-            "id > ?": after,
-            "workflow = ?": workflow,
-            "dataset IN (SELECT id FROM datasets WHERE name = ?)": dataset,
-            "state = ANY(?)": state,
-        }
-        async with database.connection() as connection:
-            return page(await views.find_runs(connection, Filter(conditions), limit + 1), limit)
+        wanted = {"workflow": workflow, "dataset": dataset, "states": state}
+        return page(await requests.find_runs(database, limit + 1, after=after, **wanted), limit)
 
     @routes.post("/runs", status_code=201)
     async def submit_run(new: NewRun) -> RunView:
         """Run a Workflow on a closed dataset, whatever its labels. 429 while its queue is full."""
         async with database.transaction() as connection:
             run = await requests.submit_run(connection, new.workflow, await dataset_id(connection, new.dataset))
-            return await views.get_run(connection, run)
+            return await requests.get_run(connection, run)
 
     @routes.get("/runs/{run}")
     async def get_run(run: Id) -> RunView:
-        async with database.connection() as connection:
-            return await views.get_run(connection, run)
+        return await requests.get_run(database, run)
 
     @routes.post("/runs/{run}/cancel", status_code=202)
     async def cancel_run(run: Id) -> RunView:
         """Stop its commands, and delete what it has made."""
         async with database.transaction() as connection:
             await requests.cancel_run(connection, run)
-            return await views.get_run(connection, run)
+            return await requests.get_run(connection, run)
 
     @routes.post("/runs/{run}/rerun", status_code=202)
     async def rerun(run: Id) -> RunView:
         """Try its parked jobs again, or, if it has finished, start a new run on the same dataset."""
         async with database.transaction() as connection:
-            return await views.get_run(connection, await requests.rerun(connection, run))
+            return await requests.get_run(connection, await requests.rerun(connection, run))
 
     @routes.get("/runs/{run}/jobs")
     async def list_jobs(
         run: Id, state: Annotated[list[JobState] | None, Query()] = None, after: After = 0, limit: Limit = 100
     ) -> Page[JobView]:
-        chosen = Filter({"run = ?": run, "jobs.id > ?": after, "state = ANY(?)": state})
-        async with database.connection() as connection:
-            await views.get_run(connection, run)
-            return page(await views.find_jobs(connection, chosen, limit + 1), limit)
+        await requests.get_run(database, run)
+        return page(await find_jobs(database, limit + 1, run=run, after=after, states=state), limit)
 
     @routes.get("/jobs/{job}/attempts")
     async def list_attempts(job: Id) -> AttemptList:
         """The newest 200, oldest first, each with the end of its log."""
-        async with database.connection() as connection:
-            return AttemptList(items=await views.find_attempts(connection, job))
+        return AttemptList(items=await find_attempts(database, job))
 
     return routes
 
 
-def _for_pilots(database: Database, storages: Storages) -> APIRouter:
+def for_pilots(database: Database, storages: Storages) -> APIRouter:
     """These take no token. An attempt's secret opens that attempt's files, and only while it runs."""
     routes = new_router("Pilots")
     routes.include_in_schema = False
 
     async def running(request: Request) -> asyncpg.Record:
         secret = request.headers.get(SECRET_HEADER, "")
-        attempt = await transfer.find_attempt(database, request.path_params["attempt"], secret)
+        attempt = await find_attempt(database, request.path_params["attempt"], secret)
         if attempt["state"] != "Running":
-            raise transfer.Over(f"the attempt has ended: {attempt['state']}")
+            raise Over(f"the attempt has ended: {attempt['state']}")
         return attempt
 
     @routes.get("/attempts/{attempt}/inputs")
@@ -136,10 +121,6 @@ def _for_pilots(database: Database, storages: Storages) -> APIRouter:
         async for chunk in request.stream():
             if len(log := log + chunk) > MAX_LINE_BYTES:
                 raise HTTPException(413, f"a log is at most {MAX_LINE_BYTES} bytes")
-        async with database.connection() as connection:
-            await connection.execute(
-                "UPDATE attempts SET log = $2 WHERE id = $1 AND state = 'Running'",
-                *(attempt["id"], storable(log.decode(errors="replace"))),
-            )
+        await store_log(database, attempt["id"], log.decode(errors="replace"))
 
     return routes

@@ -7,51 +7,49 @@ from contextlib import suppress
 
 import numpy as np
 
-from gapless_archive.channels.losses import Loss, store_losses
-from gapless_archive.compaction.gap_ends import select_ids
+from gapless_archive.channels.expiry import expiries_by_key
+from gapless_archive.channels.losses import Loss, load_losses, withdraw_loss
 from gapless_archive.compaction.lease import Turn
 from gapless_archive.compaction.recovery.shortfall import shortfalls
+from gapless_archive.model.columns import pairs
 from gapless_archive.model.errors import DamagedFile
 from gapless_archive.model.results import EARLIEST
-from gapless_archive.parquet.parts import IS_SAMPLES, SAMPLE_KINDS, Kind, Part, find_parts
+from gapless_archive.model.tier import Scan
+from gapless_archive.parquet.parts import SAMPLE_KINDS, Kind, Part, all_parts
 from gapless_archive.parquet.summaries import SUMMARY_NS
 from gapless_archive.query.deduplication import Hiding
-from gapless_archive.query.scan import Scan, scan
+from gapless_archive.query.scan import scan
 from gapless_archive.query.tiers import Tiers
+from gapless_archive.recent.backlog import forget_deposits, missing_deposits
 from gapless_archive.recent.blocks import ENTRY, members
-from gapless_archive.recent.deposits import missing_deposits, path_of
+from gapless_archive.recent.deposits import path_of
+from gapless_archive.recent.writes import declare_losses
 from gapless_common.times import FIRST_DATE_NS, LAST_DATE_NS
 
 log = logging.getLogger(__name__)
 
 
 async def give_up_deposits(tiers: Tiers) -> None:
-    """Those that are missing. In a turn at the job `window`."""
+    """Those that are missing. Under the lease `window`."""
     if not (missing := list(await missing_deposits(tiers.database, await tiers.storages.archive()))):
         return
     counts: dict[Loss, int] = {}
     async with tiers.database.transaction(timeout=600) as connection:
-        for deposit, directory in await connection.fetch(
-            "SELECT deposit, directory FROM writes WHERE deposit = ANY($1) AND state = 'recent'", missing
-        ):
+        for deposit, directory in await forget_deposits(connection, missing):
             log.warning("the archive's file %s is missing, and is given up", path_of(deposit))
             entries = np.frombuffer(directory, ENTRY)
             for entry in entries[entries["deposit"] == deposit]:
                 for channel in members(entry):
                     counts[Loss(channel, int(entry["first_time"]), int(entry["last_time"]))] = int(entry["rows"])
-        await store_losses(connection, list(counts))
-        await connection.execute("UPDATE writes SET deposit = 0 WHERE deposit = ANY($1)", missing)
+        await declare_losses(connection, list(counts))
     # A second holder may have stored the same samples, and after a restore they may be in Parquet already.
     for loss, count in counts.items():
         if await _count(tiers, loss) >= count:
-            async with tiers.database.connection() as connection:
-                await connection.execute(
-                    "DELETE FROM losses WHERE (channel, first_time, last_time) = ($1, $2, $3)", *loss
-                )
+            await withdraw_loss(tiers.database, loss)
 
 
 async def _count(tiers: Tiers, loss: Loss) -> int:
-    selection = await select_ids(tiers, [loss.channel])
+    selection = await tiers.select_ids([loss.channel])
     with suppress(DamagedFile):
         wanted = Scan(selection, loss.first_time, loss.last_time, hider=Hiding(tiers).hidden)
         return sum([len(chunk) async for chunk in scan(tiers, wanted)])
@@ -59,13 +57,13 @@ async def _count(tiers: Tiers, loss: Loss) -> int:
 
 
 async def give_up_files(turn: Turn, paths: Collection[str]) -> None:
-    """The files of samples that are listed, and not among the paths. In a turn at the job `tidy`."""
+    """The files of samples that are listed, and not among the paths. Under the lease `tidy`."""
     present, missing = await _listed(turn.tiers, paths)
     for part in missing:
         if part.identity.kind in SAMPLE_KINDS:
             losses = await _held_by(turn.tiers, part, present) if part.extent.rows else []
             async with turn.commit([part]) as connection:
-                await store_losses(connection, losses)
+                await declare_losses(connection, losses)
             channels = len({loss.channel for loss in losses})
             log.warning(
                 "the archive's file %s is missing, and is given up; channels with a gap: %d", part.path, channels
@@ -92,12 +90,11 @@ def _windows(part: Part) -> range:
 
 
 async def declare_unlisted_losses(tiers: Tiers, paths: Collection[str]) -> None:
-    """A new database never knew a file that had gone before it was made. In a turn at the job `tidy`."""
+    """A new database never knew a file that had gone before it was made. Under the lease `tidy`."""
     present, missing = await _listed(tiers, paths)
     explained = defaultdict(list)
-    async with tiers.database.connection() as connection:
-        for channel, first, last in await connection.fetch("SELECT channel, first_time, last_time FROM losses"):
-            explained[channel].append((first, last))
+    for channel, first, last in await load_losses(tiers.database):
+        explained[channel].append((first, last))
     # One that is still listed may yet be put back.
     awaited = [
         (part.extent.first_time, part.extent.last_time) for part in missing if part.identity.kind in SAMPLE_KINDS
@@ -108,7 +105,7 @@ async def declare_unlisted_losses(tiers: Tiers, paths: Collection[str]) -> None:
         if not _within(loss, explained[loss.channel] + awaited)
     ]
     async with tiers.database.transaction(timeout=600) as connection:
-        await store_losses(connection, losses)
+        await declare_losses(connection, losses)
     if losses:
         log.warning("files are missing; channels with a gap: %d", len({loss.channel for loss in losses}))
 
@@ -125,16 +122,14 @@ def _within(loss: Loss, stretches: Sequence[tuple[int, int]]) -> bool:
 async def _listed(tiers: Tiers, paths: Collection[str]) -> tuple[list[Part], list[Part]]:
     """The files of samples and summaries that are among the paths, and those that are not."""
     async with tiers.database.connection(timeout=600) as connection:
-        parts = await find_parts(connection, f"{IS_SAMPLES} OR kind = 'summaries'")
+        parts = [part for part in await all_parts(connection) if part.identity.kind in (*SAMPLE_KINDS, Kind.SUMMARIES)]
     return [part for part in parts if part.path in paths], [part for part in parts if part.path not in paths]
 
 
 async def _lacking(tiers: Tiers, parts: Sequence[Part], first: int, last: int, margin: int) -> list[Loss]:
     """Leaves out the intervals that begin more than the margin before the end of a channel's expired time."""
-    async with tiers.database.connection() as connection:
-        query = "SELECT key, expired_before FROM channels WHERE expired_before IS NOT NULL ORDER BY key"
-        expired = {row[0]: row[1] for row in await connection.fetch(query)}
-    floors = np.array([(key, time - margin) for key, time in expired.items()], np.int64).reshape(-1, 2)
+    expired = dict((await expiries_by_key(tiers.database)).tolist())
+    floors = pairs((key, time - margin) for key, time in expired.items())
     found = await tiers.shelf.use(lambda storage: shortfalls(storage, parts, floors, first, last))
     ids = (await tiers.refresh()).find(np.array([key for key, _, _ in found], np.int64).view(np.uint64)).tolist()
     losses = (

@@ -8,24 +8,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gapless_archive.catalog.errors import Conflict
-from gapless_archive.catalog.storages import Storages
+from gapless_archive.catalog.files import unknown_among
+from gapless_archive.catalog.storages import ARCHIVE, Storages
 from gapless_archive.channels.descriptions import store_descriptions
-from gapless_archive.channels.losses import Loss, store_losses
-from gapless_archive.compaction.divergence import our_files, unknown_among
+from gapless_archive.channels.expiry import restore_expiries
+from gapless_archive.channels.losses import Loss
+from gapless_archive.channels.spans import restore_spans
+from gapless_archive.compaction.divergence import our_files
 from gapless_archive.compaction.gap_ends import close_gaps
-from gapless_archive.compaction.lease import Busy, Turn, Written, register_parts
+from gapless_archive.compaction.lease import Turn, Written, register_parts
 from gapless_archive.compaction.recovery import giving_up
-from gapless_archive.model.errors import DamagedFile
+from gapless_archive.model.errors import Conflict, DamagedFile
 from gapless_archive.objectstore.storage import Storage
 from gapless_archive.parquet.cache import BadPart, open_part
 from gapless_archive.parquet.file import DAMAGE, File
 from gapless_archive.parquet.last_values import Notes, read_notes
+from gapless_archive.parquet.leases import Busy
 from gapless_archive.parquet.ledger import History
-from gapless_archive.parquet.parts import SAMPLE_KINDS, Kind, Part, find_parts
+from gapless_archive.parquet.parts import SAMPLE_KINDS, Kind, Part, all_parts
 from gapless_archive.parquet.sample_files import first_times
 from gapless_archive.query.tiers import Tiers
-from gapless_common.database import Connection, Database
+from gapless_archive.recent.backlog import mark_overtaken
+from gapless_archive.recent.writes import declare_losses
+from gapless_common.database import Database
 
 log = logging.getLogger(__name__)
 
@@ -51,7 +56,7 @@ async def rebuild(database: Database, storages: Storages) -> int:
 
 
 async def take_in(turn: Turn, *, give_up: bool = False) -> int:
-    """In a turn at the job `window`. `give_up`: files of samples that are missing are not waited for any longer."""
+    """Under the lease `window`. `give_up`: files of samples that are missing are not waited for any longer."""
     tiers = turn.tiers
     async with Turn.take(tiers, "tidy") as tidying:
         storage = await tiers.storages.archive()
@@ -74,8 +79,8 @@ async def take_in(turn: Turn, *, give_up: bool = False) -> int:
 async def _take_in_files(turn: Turn, storage: Storage, paths: set[str]) -> int:
     tiers = turn.tiers
     async with tiers.database.connection(timeout=600) as connection:
-        listed = await find_parts(connection, "true")
-        unknown = await unknown_among(connection, paths)
+        listed = await all_parts(connection)
+    unknown = await unknown_among(tiers.database, ARCHIVE, paths)
     found = await asyncio.to_thread(_identify, storage, unknown)
     # Of two that are equal in all else, one that is listed wins, and then the newer.
     chosen = _choose([*(part for part in listed if part.path in paths), *found])
@@ -98,15 +103,13 @@ async def _take_in_files(turn: Turn, storage: Storage, paths: set[str]) -> int:
     # Merges delete the notes within them, and later notes serve in their place.
     notes = [part for part in listed if part.identity.kind == Kind.NOTES and part.identity.last_window < windows]
     async with turn.commit(list({*replaced, *(n for n in notes if n.path not in paths)})) as connection:
-        await connection.execute("UPDATE writes SET overtaken = true WHERE state = 'recent'")
+        await mark_overtaken(connection)
         await register_parts(connection, contents.written, found=True)
-        await _restore_spans(connection, [(ids[name], *span) for name, *span in spans])
+        await restore_spans(connection, [(ids[name], *span) for name, *span in spans])
         described = ((ids[name], time, text) for (name, time), text in contents.history.descriptions.items())
         await store_descriptions(connection, 0, described)
-        await store_losses(connection, [Loss(ids[name], *times) for name, *times in contents.history.losses])
-        await connection.executemany(
-            "UPDATE channels SET expired_before = greatest(expired_before, $2) WHERE id = $1", expired
-        )
+        await declare_losses(connection, [Loss(ids[name], *times) for name, *times in contents.history.losses])
+        await restore_expiries(connection, expired)
     log.info("took in %d files that the database did not know", len(new))
     return len(new)
 
@@ -165,15 +168,3 @@ def _expired(tiers: Tiers, contents: _Contents) -> list[tuple[int, int]]:
         if id_ >= 0 and (kept := contents.first_times.get(tiers.channels.names[id_], last + 1)) > first:
             expired.append((id_, kept))
     return expired
-
-
-async def _restore_spans(connection: Connection, spans: list[tuple[object, ...]]) -> None:
-    if spans:
-        await connection.execute(
-            """INSERT INTO spans (write, session, channel, opened, closed, cause, resumed, confirms)
-               SELECT 0, 0, * FROM unnest($1::integer[], $2::bigint[], $3::bigint[], $4::text[], $5::bool[], $6::bool[])
-                   AS old(channel, opened, closed, cause, resumed, confirms)
-               WHERE NOT EXISTS (
-                   SELECT FROM spans WHERE (channel, opened, closed) = (old.channel, old.opened, old.closed))""",
-            *zip(*spans, strict=True),
-        )

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gapless_archive.model.errors import BadQuery
 from gapless_archive.model.kinds import ABSENT
 from gapless_archive.model.results import BIN
-from gapless_archive.parquet.summaries import SUMMARY_NS, add_up, summarise
-from gapless_archive.queries.errors import BadQuery
+from gapless_archive.parquet.summaries import SUMMARY_NS, add_up, as_bins, summarise
 from gapless_archive.query.chunks import Chunks
 from gapless_common.samples import Samples
 from gapless_common.times import FIRST_DATE_NS, SECOND
@@ -69,7 +69,7 @@ def variance(bins: Bins) -> NDArray[np.float64]:
 
 
 def summarised(samples: Samples, width: int, origin: int = 0) -> Bins:
-    return _unkeyed(summarise(samples, _ONE_KEY, width, origin))
+    return as_bins(summarise(samples, _ONE_KEY, width, origin))
 
 
 async def bins_of(chunks: Chunks, grid: Grid) -> Bins:
@@ -79,8 +79,4 @@ async def bins_of(chunks: Chunks, grid: Grid) -> Bins:
         async for chunk in chunks:
             present = chunk[chunk.rows["type"] != ABSENT]
             pieces.append(await asyncio.to_thread(summarise, present, _ONE_KEY, grid.width, grid.origin))
-    return _unkeyed(add_up(pieces))
-
-
-def _unkeyed(summaries: NDArray[Any]) -> Bins:
-    return summaries[list(BIN.names or ())].astype(BIN)
+    return as_bins(add_up(pieces))

@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Sequence
 from contextlib import aclosing
 
+from gapless_archive.model.errors import BadQuery
 from gapless_archive.model.kinds import ABSENT
-from gapless_archive.queries.errors import BadQuery
 from gapless_archive.query.chunks import Chunks
 from gapless_archive.query.reader import Reader
 from gapless_common.samples import Blob, Samples, ValueType

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import re2
 
-from gapless_archive.queries.errors import BadQuery
+from gapless_archive.model.errors import BadQuery
 
 MAX_PATTERN_LENGTH = 4000
 _MAX_PROGRAM = 10_000

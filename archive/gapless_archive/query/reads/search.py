@@ -1,33 +1,15 @@
-"""Finding channels, and what the Master says of each."""
+"""Finding channels by name, label and state."""
 
 import asyncio
-import json
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal
 
-from pydantic import BaseModel, Field
-
-from gapless_archive.queries.errors import BadQuery, UnknownChannels
+from gapless_archive.master.placements import State, subscribed_names, subscription_labels
+from gapless_archive.model.errors import BadQuery, UnknownChannels
 from gapless_archive.query.reader import Reader
 from gapless_archive.query.reads.patterns import check_regex, glob_to_regex, matching
 from gapless_common.database import Database
-
-State = Literal["Validating", "Active", "Waiting", "Suspended", "Removed", "Unlisted"]
-
-
-class Channel(BaseModel):
-    name: str
-    state: State = "Unlisted"
-    reason: str = "no Subscription names it: the archive has only its history"
-    subscription: str | None = None
-    wildcard: str | None = Field(None, description="The name that matched it. It has that name's state, and no rates.")
-    holders: list[str] = []
-    quarantined: bool = False
-    updates_per_second: float = 0
-    bytes_per_second: float = 0
-    since_ns: int | None = None
 
 
 @dataclass(frozen=True)
@@ -42,15 +24,6 @@ class Search:
     quarantined: bool | None = None
 
 
-# A name holds no control character. One text is many times quicker to receive than a row for each.
-_NAMES = r"""
-SELECT string_agg(channel, E'\n') FROM subscribed
-WHERE ($1::text[] IS NULL OR subscription = ANY($1)) AND ($2::text IS NULL OR subscription = $2)
-  AND ($3::text IS NULL OR state = $3) AND ($4::boolean IS NULL OR quarantined = $4)"""
-_PLACEMENTS = """
-SELECT channel AS name, state, reason, subscription, wildcard, holders, quarantined, updates_per_second,
-       bytes_per_second, (extract(epoch FROM since) * 1e9)::bigint AS since_ns
-FROM subscribed WHERE channel = ANY($1)"""
 _LABEL = re.compile(r"!(?P<absent>[^=!]+)|(?P<key>[^=!]+)(?:(?P<operator>==?|!=)(?P<value>.*))?")
 
 
@@ -66,13 +39,9 @@ async def search(database: Database, reader: Reader, wanted: Search) -> list[str
         check_regex(wanted.regex)
         patterns.append(wanted.regex)
     unlisted = wanted.state == "Unlisted"
-    async with database.connection() as connection:
-        subscriptions = None
-        if wanted.labels:
-            rows = await connection.fetch("SELECT name, labels FROM subscriptions")
-            subscriptions = _with_labels({name: json.loads(labels) for name, labels in rows}, wanted.labels)
-        filters = (subscriptions, wanted.subscription, wanted.state, wanted.quarantined)
-        text = await connection.fetchval(_NAMES, *([None] * len(filters) if unlisted else filters))
+    subscriptions = _with_labels(await subscription_labels(database), wanted.labels) if wanted.labels else None
+    filters = (subscriptions, wanted.subscription, wanted.state, wanted.quarantined)
+    text = await subscribed_names(database, *([None] * len(filters) if unlisted else filters))
     # A channel that no Subscription names has no labels either.
     of_subscription = subscriptions is not None or wanted.subscription is not None or wanted.quarantined
     stored = await reader.names() if not of_subscription and wanted.state in (None, "Unlisted") else []
@@ -85,12 +54,6 @@ async def search(database: Database, reader: Reader, wanted: Search) -> list[str
         return names
 
     return await asyncio.to_thread(choose)
-
-
-async def describe(database: Database, names: Sequence[str]) -> list[Channel]:
-    async with database.connection() as connection:
-        rows = {row["name"]: row for row in await connection.fetch(_PLACEMENTS, names)}
-    return await asyncio.to_thread(lambda: [Channel(**rows.get(name, {"name": name})) for name in names])
 
 
 def _with_labels(labelled: dict[str, dict[str, str]], requirements: Sequence[str]) -> list[str]:

@@ -5,9 +5,9 @@ from contextlib import aclosing
 
 import numpy as np
 
+from gapless_archive.model.errors import BadQuery, NotFound
 from gapless_archive.model.kinds import ABSENT, pick
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.queries.errors import BadQuery, NotFound
 from gapless_archive.query.chunks import Chunks
 from gapless_archive.query.reader import Reader
 from gapless_archive.query.reads.coverage import Holes

@@ -1,21 +1,22 @@
-"""A channel, the Subscriptions that claim it, and the workers' holds on it."""
+"""Subscriptions, channels, workers and pools, and the holds between them. All refer to each other."""
 
 from __future__ import annotations
 
 import hashlib
+import heapq
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+from gapless_common.control.holds import fingerprint
 from gapless_common.remarks import Topic
+from gapless_common.resources.pool import Role, WorkerPoolSpec
 from gapless_common.resources.subscription import Recipe
 from gapless_operator.core.model.life import LIFE, Signal, Stage
-from gapless_operator.core.model.status import Remark
-from gapless_protos.control_pb2 import CONNECTING, EXCESS, FLOWING, WATCHING
-
-if TYPE_CHECKING:
-    from gapless_operator.core.pool import Pool
-    from gapless_operator.core.worker import Worker
+from gapless_operator.core.model.link import Link, Reason
+from gapless_operator.core.model.status import PoolStatus, Remark
+from gapless_protos.control_pb2 import CONNECTING, EXCESS, FLOWING, LEAVING, WATCHING, Hello, Statistics
 
 _RECORDING = (FLOWING, WATCHING, EXCESS)
 
@@ -169,3 +170,175 @@ def weigh(updates: float, size: float) -> int:
     Whole steps keep the noise in measured rates from looking like imbalance.
     """
     return 1 + int(updates // 16 + size // 65_536)
+
+
+@dataclass(eq=False, slots=True)
+class Worker:
+    session: str
+    name: str
+    pool: Pool
+    heard: float
+    # Empty for a worker that is only expected.
+    hello: Hello = field(default_factory=Hello)
+    link: Link = field(default_factory=lambda: Link(0))
+    # Copied out of `hello`, since a protobuf field is slow to read.
+    node: str = ""
+    capacity: int = 0
+    validates: bool = False
+    protocols: frozenset[str] = frozenset()
+    # Its inventory is complete and its stream is not broken.
+    present: bool = False
+    draining: bool = False
+    # The trace that follows its drain. The core only passes it on, in the orders to its successors.
+    traceparent: str = ""
+    broke_at: float | None = None
+    # While its inventory comes in: the holds that it has not yet confirmed.
+    unconfirmed: set[str] | None = None
+    statistics: Statistics = field(default_factory=Statistics)
+    holds: dict[str, Hold] = field(default_factory=dict)
+    digest: int = 0
+    # Of the wanted holds: how many, their weight, and those that weigh more than 1.
+    wanted: int = 0
+    load: int = 0
+    heavy: dict[Hold, None] = field(default_factory=dict)
+
+    @property
+    def state(self) -> str:
+        if self.broke_at is not None:
+            return "Lost"
+        return "Draining" if self.draining else "Ready" if self.present else "Joining"
+
+    @property
+    def linked(self) -> bool:
+        """It is present, or listing what it holds. Any other must register again before it is believed."""
+        return self.present or self.unconfirmed is not None
+
+    def introduce(self, hello: Hello, link: int) -> None:
+        """Start a link. What was known of its holds is doubted until it has listed them."""
+        self.hello, self.link = hello, Link(link)
+        self.node, self.capacity, self.validates = hello.node, hello.capacity, hello.role == "Validate"
+        self.protocols = frozenset(protocol.name for protocol in hello.protocols if not protocol.unavailable)
+        self.present, self.broke_at, self.unconfirmed = False, None, set(self.holds)
+
+    def can_take(self, protocol: str) -> bool:
+        return self.wanted < self.capacity and protocol in self.protocols
+
+    def attach(self, channel: Channel) -> Hold:
+        """The hold on this channel, made if there is none. The worker is told nothing yet."""
+        if (hold := self.holds.get(channel.name)) is None:
+            hold = self.holds[channel.name] = Hold(channel, self)
+            channel.holds += (hold,)
+        return hold
+
+    def detach(self, hold: Hold) -> None:
+        self.want(hold, False)
+        self.set_recipe(hold, "")
+        del self.holds[hold.channel.name]
+        hold.channel.forget(hold)
+
+    def want(self, hold: Hold, wanted: bool) -> None:
+        if hold.wanted == wanted:
+            return
+        hold.wanted = wanted
+        sign = 1 if wanted else -1
+        self.wanted += sign
+        self.load += sign * hold.channel.weight
+        if hold.channel.weight > 1:
+            if wanted:
+                self.heavy[hold] = None
+            else:
+                del self.heavy[hold]
+
+    def set_recipe(self, hold: Hold, recipe: str) -> None:
+        if hold.recipe == recipe:
+            return
+        if hold.recipe:
+            self.digest ^= fingerprint(hold.channel.name, hold.recipe)
+        if recipe:
+            self.digest ^= fingerprint(hold.channel.name, recipe)
+        hold.recipe = recipe
+
+    def start(self, hold: Hold, claim: Claim, throttled: bool) -> None:
+        self.set_recipe(hold, claim.recipe)
+        hold.throttled, hold.stopping, hold.state, hold.reason = throttled, False, CONNECTING, ""
+        hold.told = hold.channel.origin if hold.channel.source == claim.source else ""
+        trace = claim.traceparent
+        for other in hold.channel.holds:
+            trace = other.worker.traceparent or trace
+        self.link.queued[hold.channel.name] = (claim.recipe, claim.recipe_json, throttled, trace, hold.told)
+
+    def stop(self, hold: Hold, reason: Reason) -> None:
+        if not hold.recipe:
+            self.detach(hold)
+        elif not hold.stopping:
+            self.want(hold, False)
+            hold.stopping, hold.state = True, LEAVING
+            self.link.queued[hold.channel.name] = reason
+
+
+@dataclass(eq=False, slots=True)
+class Pool:
+    name: str
+    # When it last had a worker to offer, or else when it was applied.
+    staffed_at: float
+    # None if workers name a pool that does not exist, or no longer does.
+    spec: WorkerPoolSpec | None = None
+    workers: dict[str, Worker] = field(default_factory=dict)
+    # Balancing has begun, and goes on until no move improves it.
+    balancing: bool = False
+    # The ready workers, lightest first. A load in it may be out of date.
+    _heap: list[tuple[int, str, Worker]] | None = None
+
+    @property
+    def replicas(self) -> int:
+        return self.spec.replicas if self.spec else 0
+
+    def keeps(self, worker: Worker) -> bool:
+        """Whether the worker may go on holding what this pool serves. One that is only out of touch may."""
+        if worker.pool is not self or worker.draining or self.spec is None:
+            return False
+        return worker.validates == (self.spec.role == Role.VALIDATE)
+
+    def ready(self) -> list[Worker]:
+        return [worker for worker in self.workers.values() if worker.present and self.keeps(worker)]
+
+    def expects_workers(self) -> bool:
+        return len(self._lightest_first()) < self.replicas
+
+    def refresh(self) -> None:
+        self._heap = None
+
+    def lightest(self, protocol: str, but: Collection[Worker] = (), nodes: Collection[str] = ()) -> Worker | None:
+        """The least loaded worker that can take a channel, apart from these workers and those on these nodes."""
+        heap = self._lightest_first()
+        passed_over = []
+        found = None
+        while heap and found is None:
+            load, session, worker = heap[0]
+            if load != worker.load:
+                heapq.heapreplace(heap, (worker.load, session, worker))
+            elif worker.can_take(protocol) and worker not in but and worker.node not in nodes:
+                found = worker
+            else:
+                passed_over.append(heapq.heappop(heap))
+        for entry in passed_over:
+            heapq.heappush(heap, entry)
+        return found
+
+    def why_none(self, protocol: str) -> str:
+        if not (ready := self.ready()):
+            return f"pool {self.name} has no worker"
+        if any(protocol in worker.protocols for worker in ready):
+            return f"every worker of pool {self.name} is at its capacity"
+        offers = (offer for worker in ready for offer in worker.hello.protocols if offer.name == protocol)
+        return next((offer.unavailable for offer in offers), f"no worker of pool {self.name} knows protocol {protocol}")
+
+    def status(self) -> PoolStatus:
+        registered = [worker for worker in self.workers.values() if worker.link.number]
+        draining = sum(worker.draining for worker in registered)
+        return PoolStatus(len(registered), draining, sum(len(worker.holds) for worker in registered))
+
+    def _lightest_first(self) -> list[tuple[int, str, Worker]]:
+        if self._heap is None:
+            self._heap = sorted((worker.load, worker.session, worker) for worker in self.ready())
+        return self._heap

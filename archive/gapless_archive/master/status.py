@@ -67,5 +67,4 @@ FROM leadership"""
 
 
 async def read_status(database: Database) -> Status:
-    async with database.connection(timeout=5) as connection:
-        return Status.model_validate(json.loads(await connection.fetchval(_STATUS)))
+    return Status.model_validate(json.loads(await database.fetchval(_STATUS, timeout=5)))

@@ -6,8 +6,8 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from gapless_archive.channels.gaps import STALE_NS
-from gapless_archive.channels.status import MASTERS, Master
+from gapless_archive.master.status import MASTERS, Master
+from gapless_archive.model.spans import STALE_NS
 from gapless_common.database import Connection
 
 
