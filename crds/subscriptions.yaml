@@ -589,7 +589,7 @@ spec:
                     minimum: 1
                     default: 100
               maxSkew:
-                description: How far the source's clock may be off before samples are filed under their arrival.
+                description: How far the source's clock may be off before samples are stored under their arrival.
                   By default 5s.
                 x-kubernetes-int-or-string: true
                 pattern: ^([0-9]{1,18}(\.[0-9]{1,18})?|(([0-9]{1,18}(\.[0-9]{1,18})?)(ms|s|m|h|d|w|y))+)$

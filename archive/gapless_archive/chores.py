@@ -5,7 +5,7 @@ from collections.abc import Awaitable, Callable
 
 from redis import RedisError
 
-from gapless_archive.model.errors import CatalogError, StorageUnavailable
+from gapless_archive.model.errors import Refused, StorageUnavailable
 from gapless_common.database import UNAVAILABLE
 from gapless_common.errors import cause_of
 from gapless_common.process import Process
@@ -22,7 +22,7 @@ async def repeat(process: Process, name: str, chore: Callable[[], Awaitable[bool
             busy, complaint = await chore(), ""
         except Exception as error:
             if repr(error) != complaint:
-                expected = isinstance(error, (*UNAVAILABLE, RedisError, StorageUnavailable, CatalogError))
+                expected = isinstance(error, (*UNAVAILABLE, RedisError, StorageUnavailable, Refused))
                 log.warning("%s waits: %s", name, cause_of(error), exc_info=not expected)
             complaint = repr(error)
         if not busy:

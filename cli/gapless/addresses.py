@@ -30,10 +30,10 @@ def check_free(host: str, port: int) -> None:
     socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
 
 
-def claim(name: str) -> None:
+def reserve(name: str) -> None:
     """Hold a name for the life of this process, or raise OSError if another holds it.
 
-    A port looks free while its server starts or restarts. A claim tells another Gapless that it is not.
+    A port looks free while its server starts or restarts. A reservation tells another Gapless that it is not.
     """
     if sys.platform == "linux":
         holder = socket.socket(socket.AF_UNIX)
@@ -50,8 +50,8 @@ def free_port(preferred: int | None = None, *, avoid: int = 0) -> int:
     for port in [preferred, *random.SystemRandom().sample(_PRIVATE_PORTS, 200)]:
         if port and port != avoid:
             with suppress(OSError):
-                # The claim comes first: the check listens for a moment, which could fail the start of its owner.
-                claim(f"private port {port}")
+                # The reservation comes first: the check listens for a moment, which could fail the start of its owner.
+                reserve(f"private port {port}")
                 check_free(LOOPBACK, port)
                 return port
     raise OSError(f"found no free port on {LOOPBACK}")

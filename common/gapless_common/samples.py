@@ -49,7 +49,7 @@ class Flag(IntFlag):
     TYPE_CHANGED = 8
     # Chosen by a transform. Two holders may choose differently.
     FILTERED = 16
-    # The last value before a rate-limited channel fell quiet, filed under the next period. `other_time` is its own.
+    # The last value before a rate-limited channel fell quiet, stored under the next period. `other_time` is its own.
     HELD = 32
     # The payload could not be parsed, and is kept as it came.
     UNPARSED = 64

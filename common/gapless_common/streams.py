@@ -28,7 +28,7 @@ ACK_LIFETIME_SECONDS = 3600
 class Ack(NamedTuple):
     # PostgreSQL has every batch up to this one, but for those skipped.
     sequence: int
-    # The last batch that ingest had to skip, or 0. When it changes, the worker restates its coverage. A count would
+    # The last batch that ingest had to skip, or 0. When it changes, the worker does a full resync. A count would
     # not do, since a database from a backup could count to the same number again.
     skipped: int
 

@@ -36,7 +36,7 @@ def gauges(core: Core | None, resources: Resources) -> list[Metric]:
     # Until it has heard from its workers, a new leader would count every channel as lost.
     if core is None or not core.settled:
         return [leading]
-    tally, pools = core.ledger.tally, core.roster.pools.values()
+    tally, pools = core.changes.tally, core.roster.pools.values()
     workers = collections.Counter((worker.pool.name, worker.state) for worker in core.roster.workers.values())
     for pool in pools:
         _MOVES.labels(pool.name)

@@ -58,7 +58,7 @@ class Recorder:
             self._tidy_at = time.monotonic() + 3600
         self._placements = self._placements or self._take_placements()
         workers = [state.worker_row(worker) for worker in core.roster.workers.values() if worker.link.number]
-        counts = {name.lower(): core.ledger.tally[name] for name in ("Active", "Validating", "Waiting")}
+        counts = {name.lower(): core.changes.tally[name] for name in ("Active", "Validating", "Waiting")}
         problems: list[object] = [self._described(problem) for problem in self._resources.problems]
         # Counts wait for the rows behind them, so that a channel that is active or waiting can be looked up.
         caught_up = core.settled and len(self._placements) < _PLACEMENTS_AT_ONCE
@@ -94,11 +94,11 @@ class Recorder:
         return problem.model_dump() | ({"subscriptions": kept} if kept else {})
 
     def _take_placements(self) -> list[Placement]:
-        ledger = self._core.ledger
-        if calm := len(ledger.passing) <= FLOOD:
+        changes = self._core.changes
+        if calm := len(changes.passing) <= FLOOD:
             self._calm_at = time.monotonic()
         everything = calm or time.monotonic() > self._calm_at + _FLOOD_SECONDS
-        return ledger.take_placements(_PLACEMENTS_AT_ONCE, everything=everything)
+        return changes.take_placements(_PLACEMENTS_AT_ONCE, everything=everything)
 
     async def _tidy(self, connection: Connection) -> None:
         """Channels may have been removed while there was no leader."""

@@ -52,7 +52,7 @@ class Fleet:
         while (commands := self.commands()) or self.core.busy:
             for name, command in commands:
                 self.report(name, command)
-            self.core.ledger.take_placements(10**6)
+            self.core.changes.take_placements(10**6)
 
 
 def measure(channels, workers):
@@ -68,10 +68,10 @@ def measure(channels, workers):
         fleet.handle(SubscriptionApplied(subscription, first))
         fleet.settle()
     placing = time.process_time() - began
-    assert fleet.core.ledger.tally["Active"] == channels
+    assert fleet.core.changes.tally["Active"] == channels
     replanning = []
     for lost in list(fleet.workers)[:5]:
-        orphans = len(fleet.core.roster.workers[lost].holds)
+        orphans = len(fleet.core.replicas.workers[lost].holds)
         fleet.handle(StreamBroke(lost, 1))
         fleet.now += Timing.broken_stream
         began = time.perf_counter()

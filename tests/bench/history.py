@@ -1,4 +1,4 @@
-"""Ten times the history: 1,000 channels at 1 Hz for one hour and for ten, filed every ten minutes and merged."""
+"""Ten times the history: 1,000 channels at 1 Hz for one hour and for ten, flushed every ten minutes and merged."""
 
 import asyncio
 import multiprocessing

@@ -125,7 +125,7 @@ class _Case:
         self.by_value = defaultdict(list)
         for position, update in enumerate(self.published):
             self.by_value[update.value].append(position)
-        # The value that a server gives on connecting may be filed a little after the gap's end.
+        # The value that a server gives on connecting may be stored a little after the gap's end.
         self.uncovered = [(gap.start, gap.end + tolerance.edge) for gap in evidence.gaps]
 
     def sent(self, update):
@@ -154,7 +154,7 @@ class _Case:
                 self.complain(sample.time, f"{sample.value!r} is stored, and was never published")
             elif not begun:
                 early = self.began[same[0]] - sample.time
-                self.complain(self.began[same[0]], f"{sample.value!r} is filed {early:.2f} s before it was published")
+                self.complain(self.began[same[0]], f"{sample.value!r} is stored {early:.2f} s before it was published")
             else:
                 how = "twice" if same[begun - 1] in taken else "out of order"
                 self.complain(sample.time, f"{sample.value!r} is stored {how}")
@@ -192,7 +192,7 @@ class _Case:
         for position, match in matches.items():
             sample, stamp = self.evidence.stored[position], self.published[match].stamp
             if stamp and not sample.retimed and abs(sample.time - stamp) > PRECISION:
-                self.complain(sample.time, f"{sample.value!r} is not filed under its stamp, and is not flagged")
+                self.complain(sample.time, f"{sample.value!r} is not stored under its stamp, and is not flagged")
 
     def check_instants(self):
         """Each sample is read until the next, so this judges every instant."""

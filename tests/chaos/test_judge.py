@@ -51,9 +51,9 @@ def test_a_loss_within_a_gap_passes_and_is_counted():
         (sorted([*stored(1, 2, 3, 4), Stored(25, 0)]), "0 is stored, and was never published"),
         (stored(1, "2", 3, 4), "'2' is stored, and was never published"),
         (sorted([*stored(1, None, 3, 4), Stored(30.5, 2, True)]), "is stored out of order"),
-        (sorted([*stored(1, None, 3, 4), Stored(11, 2, True)]), "2 is filed 9.00 s before it was published"),
+        (sorted([*stored(1, None, 3, 4), Stored(11, 2, True)]), "2 is stored 9.00 s before it was published"),
         (sorted([*stored(1, None, 3, 4), Stored(24, 2, True)]), "2.99 s are covered and read 1"),
-        (sorted([*stored(1, None, 3, 4), Stored(20.5, 2)]), "2 is not filed under its stamp, and is not flagged"),
+        (sorted([*stored(1, None, 3, 4), Stored(20.5, 2)]), "2 is not stored under its stamp, and is not flagged"),
         ([*stored(1, 2, 3), Stored(640, 4)], "8.99 s are covered and read 3"),
     ],
 )
@@ -72,11 +72,11 @@ def test_a_change_within_a_gap_must_be_read_after_it():
     assert not problems(sorted([*stored(1, None, None, 4), Stored(35.1, 3, True)]), **gap)
 
 
-def test_only_within_a_gap_may_a_retimed_update_be_filed_early():
+def test_only_within_a_gap_may_a_retimed_update_be_stored_early():
     gap = {"gaps": [GAP], "faults": [FAULT]}
     assert not problems(sorted([*stored(1, 2, None, 4), Stored(21, 3, True)]), **gap)
-    assert "3 is filed 9.00 s before" in "".join(problems(sorted([*stored(1, 2, None, 4), Stored(21, 3)]), **gap))
-    assert "4 is filed 9.00 s before" in "".join(problems([*stored(1, 2, 3), Stored(31, 4, True)], **gap))
+    assert "3 is stored 9.00 s before" in "".join(problems(sorted([*stored(1, 2, None, 4), Stored(21, 3)]), **gap))
+    assert "4 is stored 9.00 s before" in "".join(problems([*stored(1, 2, 3), Stored(31, 4, True)], **gap))
 
 
 @pytest.mark.parametrize(

@@ -141,7 +141,7 @@ def test_a_reply_of_the_appliances_has_one_type_and_no_false_zero(upgrade):
 
 
 def test_the_newest_value_is_the_last_that_was_sent(upgrade):
-    """The release filed the one before it under its arrival, and so as the newer."""
+    """The release stored the one before it under its arrival, and so as the newer."""
     upgrade.site.wait(lambda: upgrade.site.get("values", channel="odd times")["value"] == [5], "the value in force")
 
 

@@ -84,7 +84,7 @@ class Observer:
         for pool in world.resources.pools:
             if fault := self._unbalanced([worker for worker in world.workers.values() if worker.pool == pool]):
                 return f"pool {pool} {fault}"
-        tally, recorded = world.leader.core.ledger.tally, sum(bool(world.owner(name)) for name in named)
+        tally, recorded = world.leader.core.changes.tally, sum(bool(world.owner(name)) for name in named)
         if (tally["Active"], tally["Validating"], tally["Waiting"]) != (recorded, 0, 0):
             return f"the leader counts {dict(tally)} of {recorded} channels"
         return None

@@ -1,4 +1,4 @@
-"""A worker's courier and real ingest follow a Redis Sentinel failover."""
+"""A worker's sender and real ingest follow a Redis Sentinel failover."""
 
 import asyncio
 import signal
@@ -15,7 +15,7 @@ from gapless_common.batch import encode_batch
 from gapless_common.values import python_values
 from gapless_protos.batch_pb2 import Batch, Mark
 from gapless_worker.delivery.outbox import Outbox
-from gapless_worker.delivery.sender import Courier
+from gapless_worker.delivery.sender import Sender
 from gapless_worker.delivery.spool import Spool
 from tests.support.archive import make_samples
 from tests.support.site import user_environment
@@ -53,7 +53,7 @@ async def test_nothing_is_lost_or_repeated_when_the_primary_dies(watched, archiv
     environment = user_environment(GAPLESS_DATABASE_URL=database_url, GAPLESS_REDIS_URL=url)
     ingest = start_process([sys.executable, "-m", "gapless_archive", "ingest"], signal.SIGKILL, env=environment)
     outbox = Outbox("session", Spool(tmp_path / "spool" / "session", 2**20), 2**20)
-    courier = asyncio.create_task(Courier(outbox, tmp_path / "spool", [url]).run())
+    sender = asyncio.create_task(Sender(outbox, tmp_path / "spool", [url]).run())
 
     def send(numbers):
         for number in numbers:
@@ -71,6 +71,6 @@ async def test_nothing_is_lost_or_repeated_when_the_primary_dies(watched, archiv
         send(range(21, 31))
         await eventually(lambda: not outbox.entries, "the rest to be stored")
     finally:
-        courier.cancel()
+        sender.cancel()
         ingest.kill()
     assert python_values(await archive.read("x", T0)) == list(range(1, 31))

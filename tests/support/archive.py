@@ -10,7 +10,7 @@ from gapless_archive.catalog.storages import Storages
 from gapless_archive.compaction.service import Compactor
 from gapless_archive.ingest.commit import commit_entries
 from gapless_archive.ingest.entries import read_entry
-from gapless_archive.ingest.first_values import Reconnections
+from gapless_archive.ingest.first_values import FirstValues
 from gapless_archive.model.errors import Moved
 from gapless_archive.parquet.leases import Busy
 from gapless_archive.query.reader import Reader
@@ -86,7 +86,7 @@ class Archive:
         self.compactor = Compactor(self.database, self.storages, window_size, window_age=10**6)
         tiers = Tiers(self.database, self.storages)
         self._channels, self._depositor = tiers.channels, Depositor(self.storages)
-        self._reconnections = Reconnections(tiers)
+        self._first_values = FirstValues(tiers)
         self._sequences = {}
 
     @classmethod
@@ -107,7 +107,7 @@ class Archive:
         read = [read_entry(b"%d-0" % number, fields) for number, fields in enumerate(entries, 1)]
         acks, stream = {}, stream_of(read[0].session)
         while read:
-            count = await self._reconnections.settle(read)
+            count = await self._first_values.settle(read)
             acks |= (await commit_entries(self.database, self._channels, self._depositor, stream, read[:count])).acks
             del read[:count]
         return acks
@@ -135,7 +135,7 @@ class Archive:
         )
         while True:
             with suppress(Busy, Moved):
-                while await self.compactor.file_next():
+                while await self.compactor.flush_next():
                     pass
                 if tidy:
                     await self.compactor.tidy()

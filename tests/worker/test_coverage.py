@@ -132,7 +132,7 @@ def test_after_a_skip_coverage_and_metadata_are_said_again():
     rig.sink.describe(rig.handles["x"], Metadata(units="mbar"))
     rig.sink.disconnected([rig.handles["y"]], "gone")
     rig.wait(1)
-    rig.wait(1, restate=True)
+    rig.wait(1, resync=True)
     batch, _ = rig.batches[-1]
     assert [list(mark.channels) for mark in batch.marks] == [["x"]]
     assert "mbar" in batch.descriptions[0].metadata_json
@@ -143,7 +143,7 @@ def test_saying_coverage_again_does_not_swallow_a_disconnection():
     rig.hold("x")
     rig.wait(1)
     rig.sink.disconnected([rig.handles["x"]], "gone")
-    rig.wait(1, restate=True)
+    rig.wait(1, resync=True)
     assert rig.marks("x") == [(0, "open"), (0.75, "source disconnected")]
 
 
@@ -188,9 +188,9 @@ def test_the_archive_hears_of_a_match_once_and_again_after_a_skip():
     rig = Rig()
     rig.hold("lab/#", protocol="mqtt")
     told = []
-    for restate in (False, False, True):
+    for resync in (False, False, True):
         rig.sink.child(rig.handles["lab/#"], "lab/t")
-        rig.wait(1, restate=restate)
+        rig.wait(1, resync=resync)
         told.append([(match.wildcard, list(match.channels)) for match in rig.batches[-1][0].matches])
     assert told == [[("lab/#", ["lab/t"])], [], [("lab/#", ["lab/t"])]]
 

@@ -1,4 +1,4 @@
-"""The courier against a real Redis. The test plays ingest."""
+"""The sender against a real Redis. The test plays ingest."""
 
 import asyncio
 from contextlib import asynccontextmanager
@@ -7,7 +7,7 @@ from gapless.addresses import free_port
 from gapless_common.streams import Ack, ack_key, connect_redis, stream_of
 from gapless_worker.delivery.outbox import Outbox
 from gapless_worker.delivery.publisher import WINDOW_BATCHES
-from gapless_worker.delivery.sender import Courier
+from gapless_worker.delivery.sender import Sender
 from gapless_worker.delivery.spool import Spool
 from tests.support.waiting import eventually
 
@@ -35,7 +35,7 @@ class Ingest:
 @asynccontextmanager
 async def delivering(root, *urls):
     outbox = Outbox("live", Spool(root / "live", 2**30), 2**20)
-    task = asyncio.create_task(Courier(outbox, root, urls).run())
+    task = asyncio.create_task(Sender(outbox, root, urls).run())
     ingest = Ingest(urls[-1])
     try:
         yield outbox, ingest

@@ -17,7 +17,7 @@ def rig():
 
 
 @pytest.mark.parametrize("time", [EPICS_EPOCH, 0, -5, T0 + 86_400 * SECOND, 2**63 - 1])
-def test_an_absurd_time_is_filed_under_the_arrival_and_kept(rig, time):
+def test_an_absurd_time_is_stored_under_the_arrival_and_kept(rig, time):
     rig.send("x", 1.5, time)
     [sample] = rig.stored("x")
     assert (sample.value, sample.time, sample.other_time, sample.flags) == (1.5, T0, time, Flag.RETIMED)

@@ -1,4 +1,4 @@
-"""A source's time is a claim."""
+"""A source's time may be wrong."""
 
 import time
 from types import SimpleNamespace
@@ -29,7 +29,7 @@ def tick(rig, offsets, name="x", **fields):
 
 
 def errors(rig, name="x"):
-    """For each of `tick`'s samples: how far it is filed from when it was sent, and whether it is flagged."""
+    """For each of `tick`'s samples: how far it is stored from when it was sent, and whether it is flagged."""
     return [(round((s.time - s.value) / SECOND, 3), bool(s.flags & Flag.RETIMED)) for s in rig.stored(name)]
 
 
@@ -125,15 +125,15 @@ def test_a_value_that_changed_during_a_disconnection_follows_the_last_whatever_i
         max_size=25,
     )
 )
-def test_each_changed_value_is_filed_after_the_one_before_and_keeps_its_claim(updates):
+def test_each_changed_value_is_stored_after_the_one_before_and_keeps_its_stamp(updates):
     rig, sent = Rig(), {"x": [], "y": []}
     rig.hold("x", "y")
     for value, (name, pause, offset, flags) in enumerate(updates):
         if pause:
             rig.wait(pause)
-        claim = T0 if offset is None else rig.time_ns + round(offset * SECOND)
-        rig.send(name, value, claim, flags=flags)
-        sent[name].append((value, claim))
+        stamp = T0 if offset is None else rig.time_ns + round(offset * SECOND)
+        rig.send(name, value, stamp, flags=flags)
+        sent[name].append((value, stamp))
     for name in "xy":
         stored = rig.stored(name)
         assert [(s.value, s.other_time if s.flags & Flag.RETIMED else s.time) for s in stored] == sent[name]

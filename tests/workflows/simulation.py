@@ -1,4 +1,4 @@
-"""The real limiter and the real pilots' dockets, in virtual time, with everything between them going wrong.
+"""The real limiter and the real pilots' job tables, in virtual time, with everything between them going wrong.
 
 Messages are lost, late and repeated. Pilots die, freeze, drain and are cut off. Leaders die, or are deposed without
 knowing it. Commits fail, or succeed without the leader learning so. `run(seed)` checks the promises at every step.
@@ -13,7 +13,7 @@ from random import Random
 from gapless_common.control.jobs import Outcome
 from gapless_operator.workflows.limiter import Attempt, Job, Limiter, Task
 from gapless_protos.jobs_pb2 import Ending
-from gapless_worker.pilot.job_table import Docket
+from gapless_worker.pilot.job_table import JobTable
 
 LEASE, SLOTS, RETRIES = 6.0, 3, 2
 TROUBLE_ENDS, DEADLINE = 60.0, 600.0
@@ -35,7 +35,7 @@ class Row:
 @dataclass(eq=False)
 class Pilot:
     session: str
-    docket: Docket
+    job_table: JobTable
     # By attempt, the job of each command that is alive.
     commands: dict = field(default_factory=dict)
     alive: bool = True
@@ -122,7 +122,7 @@ class World:
 
     def launch(self):
         session = f"pilot{len(self.pilots)}"
-        self.pilots.append(pilot := Pilot(session, Docket(session, session, "pool")))
+        self.pilots.append(pilot := Pilot(session, JobTable(session, session, "pool")))
         self.later(0, self.tick, pilot)
         return pilot
 
@@ -135,12 +135,12 @@ class World:
             return
         if pilot.leader not in self.leaders or (self.leaders[pilot.leader] != self.epoch and not self.chance(0.98)):
             pilot.leader = max(self.leaders, key=self.leaders.get)
-        if report := pilot.docket.due(self.now):
+        if report := pilot.job_table.due(self.now):
             self.transmit(pilot, self.hear, pilot.leader, report)
 
     def guard(self, pilot):
         """The guardian is a process of its own, and works while its pilot is frozen."""
-        if self.now >= pilot.docket.lease_end:
+        if self.now >= pilot.job_table.lease_end:
             for attempt in list(pilot.commands):
                 self.exit(pilot, attempt, Outcome.LOST)
 
@@ -148,7 +148,7 @@ class World:
         if self.now < pilot.frozen_until:
             return self.later(pilot.frozen_until - self.now, self.obey, pilot, orders)
         self.guard(pilot)
-        if not pilot.alive or (changes := pilot.docket.obey(orders, self.now)) is None:
+        if not pilot.alive or (changes := pilot.job_table.obey(orders, self.now)) is None:
             return None
         for attempt in changes.dropped:
             pilot.commands.pop(attempt, None)
@@ -174,7 +174,7 @@ class World:
         # What the archive does in one transaction.
         if outcome == Outcome.SUCCEEDED and row.attempt and row.attempt.id == attempt:
             row.state, row.attempt, row.outputs = "Succeeded", None, row.outputs + 1
-        pilot.docket.end(Ending(attempt=attempt, outcome=outcome))
+        pilot.job_table.end(Ending(attempt=attempt, outcome=outcome))
 
     # The troubles.
 
@@ -182,20 +182,20 @@ class World:
         if self.now >= TROUBLE_ENDS:
             return
         self.later(self.random.uniform(0.5, 7), self.trouble)
-        pilot = self.random.choice([pilot for pilot in self.pilots if pilot.alive and not pilot.docket.draining])
+        pilot = self.random.choice([pilot for pilot in self.pilots if pilot.alive and not pilot.job_table.draining])
         kind = self.random.choice(["kill", "vanish", "freeze", "cut", "drain", "failover", "split"] * 3 + ["cancel"])
         self.happened[kind] += 1
         if kind in ("kill", "vanish"):
             pilot.alive, pilot.commands = False, {}
             successor = self.launch()
             if kind == "kill":
-                successor.docket.note_dead(pilot.session)
+                successor.job_table.note_dead(pilot.session)
         elif kind == "freeze":
             pilot.frozen_until = self.now + self.random.uniform(0, 3 * LEASE)
         elif kind == "cut":
             pilot.cut_off_until = self.now + self.random.uniform(0, 3 * LEASE)
         elif kind == "drain":
-            pilot.docket.drain()
+            pilot.job_table.drain()
             self.launch()
         elif kind == "cancel":
             self.cancelled.add(0)

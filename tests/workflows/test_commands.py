@@ -32,9 +32,9 @@ def spare_the_test_process(monkeypatch):
 
 
 @asynccontextmanager
-async def guarded(tmp_path, hidden=()):
+async def guarded(tmp_path, duplicates=()):
     scratch = Scratch(tmp_path / "scratch", SESSION)
-    commands = await Commands.open(scratch.lock, hidden)
+    commands = await Commands.open(scratch.lock, duplicates)
     os.close(scratch.lock)
     listening = asyncio.create_task(commands.listen())
     commands.extend_lease(time.monotonic() + 300)
@@ -102,7 +102,7 @@ async def test_a_command_gets_no_credentials(tmp_path, monkeypatch):
     (tmp_path / "tls").mkdir()
     (tmp_path / "tls/tls.key").write_text("hunter2")
     (tmp_path / "calibration").write_text("readable")
-    async with guarded(tmp_path, hidden=[tmp_path / "tls"]) as (commands, _):
+    async with guarded(tmp_path, duplicates=[tmp_path / "tls"]) as (commands, _):
         environment = (await start(commands, "env")).log
         assert "SITE_SETTING=kept" in environment and "hunter2" not in environment
         files = await start(commands, "cat", tmp_path / "calibration", tmp_path / "tls/tls.key")

@@ -7,7 +7,7 @@ from gapless_common.control.jobs import LOG_BYTES, Outcome
 from gapless_operator.workflows.life import MAX_LOSSES, fate
 from gapless_operator.workflows.limiter import Job, Limiter, Task
 from gapless_protos.jobs_pb2 import Ending, PilotReport
-from gapless_worker.pilot.job_table import Docket
+from gapless_worker.pilot.job_table import JobTable
 from tests.workflows.simulation import LEASE, World, run
 
 
@@ -38,7 +38,7 @@ class Credulous(World):
     """A pilot obeys orders that are out of date."""
 
     def obey(self, pilot, orders):
-        pilot.docket._obeyed = (0, 0)
+        pilot.job_table._obeyed = (0, 0)
         super().obey(pilot, orders)
 
 
@@ -76,14 +76,14 @@ def test_a_long_queue_does_not_starve_another_workflow_and_pools_are_kept_apart(
 
 
 def test_messages_stay_within_the_limit_of_grpc():
-    limiter, docket = Limiter(1, LEASE, Random(0), 0), Docket("s", "n", "pool")
+    limiter, job_table = Limiter(1, LEASE, Random(0), 0), JobTable("s", "n", "pool")
     running, waiting = [], jobs("w", range(300), step_json="x" * 65536)
-    while len(docket.attempts) < 300:
-        limiter.hear(docket.due(0), 0)
+    while len(job_table.attempts) < 300:
+        limiter.hear(job_table.due(0), 0)
         plan = limiter.plan(running, waiting, {"pool": 300}, 0)
         running, waiting = running + plan.started, []
         assert plan.orders["s"].ByteSize() < 4 * 2**20
-        docket.obey(plan.orders["s"], 0)
+        job_table.obey(plan.orders["s"], 0)
     for attempt in running:
-        docket.end(Ending(attempt=attempt.id, outcome=Outcome.FAILED, log="\ufffd" * LOG_BYTES))
-    assert docket.due(0).ByteSize() < 4 * 2**20
+        job_table.end(Ending(attempt=attempt.id, outcome=Outcome.FAILED, log="\ufffd" * LOG_BYTES))
+    assert job_table.due(0).ByteSize() < 4 * 2**20

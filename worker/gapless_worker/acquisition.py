@@ -19,7 +19,7 @@ from gapless_worker.clock import Clock
 from gapless_worker.control.connection import Connection
 from gapless_worker.control.link import Link, read_recipe
 from gapless_worker.delivery.outbox import Outbox
-from gapless_worker.delivery.sender import Courier
+from gapless_worker.delivery.sender import Sender
 from gapless_worker.delivery.spool import Spool
 from gapless_worker.factory import InstalledSources
 from gapless_worker.metrics import WorkerMetrics
@@ -47,7 +47,7 @@ class Acquisition:
         self._pulse = Pulse()
         self._batcher.check_pause = PauseWatch(clock, self._pulse).check
         self._outbox = Outbox(session, Spool(settings.spool_dir / session, settings.spool_size), settings.memory_size)
-        self._courier = Courier(self._outbox, settings.spool_dir, settings.redis_urls)
+        self._sender = Sender(self._outbox, settings.spool_dir, settings.redis_urls)
         hello = Hello(session=session, name=settings.name, pool=settings.pool, role=settings.role, node=settings.node)
         hello.pid, hello.capacity = os.getpid(), settings.capacity
         hello.labels.update(settings.labels)
@@ -60,7 +60,7 @@ class Acquisition:
         self._interrupted = False
         self._traces = Traces(self._holds, settings.trace_batch_every)
         self._metrics = WorkerMetrics(
-            settings, self._readings.auditor, self._holds, self._link, self._outbox, self._courier
+            settings, self._readings.auditor, self._holds, self._link, self._outbox, self._sender
         )
         self._link.on_start, self._batcher.on_batch = self._traces.follow_start, self._observe
         process.metrics.add(self._metrics.gauges)
@@ -68,7 +68,7 @@ class Acquisition:
     async def run(self) -> None:
         asyncio.get_running_loop().add_signal_handler(signal.SIGINT, self._interrupt)
         async with asyncio.TaskGroup() as tasks:
-            courier, cutter = tasks.create_task(self._courier.run()), tasks.create_task(self._keep_cutting())
+            sender, cutter = tasks.create_task(self._sender.run()), tasks.create_task(self._keep_cutting())
             connection = tasks.create_task(self._connection.run())
             await self._process.stopping.wait()
             ending = "stop" if self._interrupted else "drain"
@@ -79,7 +79,7 @@ class Acquisition:
             self._connection.leave()
             await asyncio.wait([connection], timeout=1)
             connection.cancel()
-            courier.cancel()
+            sender.cancel()
         self._pulse.close()
         await self._outbox.close()
         await self._sources.closed(timeout=3)
@@ -99,13 +99,13 @@ class Acquisition:
         self._deadline = max(self._deadline, time.monotonic() + _LAST_FLUSH_SECONDS)
 
     async def _flush(self, cutter: asyncio.Task[None]) -> None:
-        self._courier.hurry()
+        self._sender.hurry()
         self._holds.stop_all_now()
         # A resumable source lets go only when what it delivered has been stored.
         await self._until(lambda: self._holds.is_empty)
         cutter.cancel()
         self._cut()
-        await self._until(lambda: not self._courier.unstored_bytes)
+        await self._until(lambda: not self._sender.unstored_bytes)
 
     def _interrupt(self) -> None:
         if not self._interrupted:
@@ -128,7 +128,7 @@ class Acquisition:
             self._connection.wake.set()
 
     def _cut(self) -> None:
-        for cut in self._batcher.cut(room=self._outbox.has_room(), restate=self._outbox.take_skip()):
+        for cut in self._batcher.cut(room=self._outbox.has_room(), resync=self._outbox.take_skip()):
             self._outbox.add(*cut)
             self._metrics.count_frame(cut.frame)
 
@@ -142,5 +142,5 @@ class Acquisition:
                 await self._sources.preload(recipe.source.protocol)
 
     def _statistics(self) -> Statistics:
-        self._batcher.statistics.unstored_bytes = self._courier.unstored_bytes
+        self._batcher.statistics.unstored_bytes = self._sender.unstored_bytes
         return self._batcher.statistics

@@ -11,7 +11,7 @@ from gapless_common.telemetry.metrics import gauge, gauge_by
 from gapless_protos.batch_pb2 import Batch
 from gapless_worker.control.link import Link
 from gapless_worker.delivery.outbox import Outbox
-from gapless_worker.delivery.sender import Courier
+from gapless_worker.delivery.sender import Sender
 from gapless_worker.recording.audit import Auditor
 from gapless_worker.recording.holds import Holds
 from gapless_worker.settings import WorkerSettings
@@ -19,9 +19,9 @@ from gapless_worker.settings import WorkerSettings
 
 class WorkerMetrics:
     def __init__(
-        self, settings: WorkerSettings, auditor: Auditor, holds: Holds, link: Link, outbox: Outbox, courier: Courier
+        self, settings: WorkerSettings, auditor: Auditor, holds: Holds, link: Link, outbox: Outbox, sender: Sender
     ) -> None:
-        self._settings, self._holds, self._link, self._outbox, self._courier = settings, holds, link, outbox, courier
+        self._settings, self._holds, self._link, self._outbox, self._sender = settings, holds, link, outbox, sender
         self._samples = Counter("gapless_worker_samples_total", "Samples put into batches.", registry=None)
         self._bytes = Counter("gapless_worker_batch_bytes_total", "The size of those batches.", registry=None)
         self._closes = Counter(
@@ -42,7 +42,7 @@ class WorkerMetrics:
         self._bytes.inc(len(frame))
 
     def gauges(self) -> list[Metric]:
-        settings, outbox, unstored = self._settings, self._outbox, self._courier.unstored_bytes
+        settings, outbox, unstored = self._settings, self._outbox, self._sender.unstored_bytes
         waited = time.monotonic() - outbox.entries[0].added if outbox.entries else 0
         return [
             *(family for counter in (self._samples, self._bytes, self._closes) for family in counter.collect()),

@@ -64,7 +64,7 @@ class Sink(Protocol):
     def delayed(self, handles: Sequence[int], since_ns: int) -> None:
         """The server is heard again after a silence, and nothing is lost, but what comes now may be that old.
 
-        It makes a gap only in channels whose updates are filed under their arrival.
+        It makes a gap only in channels whose updates are stored under their arrival.
         """
 
     def heard_ns(self, handle: int) -> int:

@@ -11,7 +11,7 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel
 from starlette.exceptions import HTTPException
 
-from gapless_archive.model.errors import BadQuery, CatalogError, StorageFull, StorageUnavailable, Unreadable
+from gapless_archive.model.errors import BadQuery, Refused, StorageFull, StorageUnavailable, Unreadable
 from gapless_common.database import UNAVAILABLE
 from gapless_common.errors import cause_of
 
@@ -44,7 +44,7 @@ def explain(error: Exception) -> tuple[int, str]:
             return 400, "; ".join(_describe(item) for item in error.errors()[:5])
         case BadQuery():
             return 400, str(error)
-        case CatalogError():
+        case Refused():
             return error.status, str(error)
         case Unreadable() | StorageUnavailable():
             return 507 if isinstance(error, StorageFull) else 503, str(error)
@@ -64,7 +64,7 @@ def handle_errors(app: FastAPI) -> None:
             log.warning("%s %s: %s", request.method, request.url.path, message)
         return refusal(status, message, error.headers if isinstance(error, HTTPException) else None)
 
-    ours = (BadQuery, CatalogError, Unreadable, StorageUnavailable)
+    ours = (BadQuery, Refused, Unreadable, StorageUnavailable)
     of_postgres = (*UNAVAILABLE, asyncpg.DataError, asyncpg.ProgramLimitExceededError)
     for kind in (HTTPException, RequestValidationError, UnicodeError, *ours, *of_postgres, Exception):
         app.add_exception_handler(kind, answer)

@@ -89,6 +89,7 @@ async def restore_spans(connection: Connection, spans: list[tuple[object, ...]])
 
 
 async def load_handovers(database: Database, spans: Iterable[Iterable[Span]]) -> Handovers:
+    # The column `senior` is the primary's span, and `junior` the secondary's.
     query = "SELECT senior, junior, reach, last, cut FROM handovers WHERE senior = ANY($1)"
     rows = await database.fetch(query, [span.id for some in spans for span in some], timeout=120)
     return {(row[0], row[1]): Handover(*row[2:]) for row in rows}

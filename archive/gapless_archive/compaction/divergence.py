@@ -23,12 +23,12 @@ def our_files(storage: Storage) -> set[str]:
 
 async def has_later_windows(tiers: Tiers) -> bool:
     """Whether the storage has windows that the database never heard of. Their numbers must not be used again."""
-    return bool(await unknown_among(tiers.database, ARCHIVE, await _later_notes(tiers)))
+    return bool(await unknown_among(tiers.database, ARCHIVE, await _later_indexes(tiers)))
 
 
 async def window_was_committed(tiers: Tiers) -> bool:
     """Of the window that the database knows as unfinished."""
-    if not await _later_notes(tiers):
+    if not await _later_indexes(tiers):
         return False
     storage = await tiers.storages.archive()
     paths = await asyncio.to_thread(our_files, storage)
@@ -49,12 +49,12 @@ async def rewrite_was_committed(tiers: Tiers, paths: Sequence[str]) -> bool:
     return False
 
 
-async def _later_notes(tiers: Tiers) -> list[str]:
+async def _later_indexes(tiers: Tiers) -> list[str]:
     storage = await tiers.storages.archive()
     head = await newest_index(tiers.database)
     newest = head.path.split("-")[0] if head else ""
     entries = await asyncio.to_thread(list, storage.walk(INDEX_FOLDER))
-    return [path for path, _ in entries if path.endswith(Kind.NOTES) and path.split("-")[0] > newest]
+    return [path for path, _ in entries if path.endswith(Kind.LAST_VALUES) and path.split("-")[0] > newest]
 
 
 def _absent(storage: Storage, paths: Iterable[str]) -> list[str]:

@@ -12,7 +12,7 @@ from gapless_archive.model.errors import DamagedFile
 from gapless_archive.model.results import EARLIEST, LATEST
 from gapless_archive.model.selection import Selection
 from gapless_archive.model.tier import Scan
-from gapless_archive.query.deduplication import Hiding
+from gapless_archive.query.deduplication import Deduplicator
 from gapless_archive.query.lookup import last_samples
 from gapless_archive.query.scan import scan
 from gapless_archive.query.tiers import Tiers
@@ -57,7 +57,9 @@ async def _newest_and_next(tiers: Tiers, channels: Column, times: Column) -> tup
 async def _next_times(tiers: Tiers, selection: Selection, positions: Column, times: Column) -> Column:
     """The time of each position's first sample from each time on, or LATEST. It stops once fewer are worth reading."""
     found = np.full(len(times), LATEST)
-    wanted = Scan(selection.only(positions), int(times.min()), LATEST - 1, hider=Hiding(tiers).hidden)
+    wanted = Scan(
+        selection.only(positions), int(times.min()), LATEST - 1, find_duplicates=Deduplicator(tiers).duplicates
+    )
     async with aclosing(scan(tiers, wanted)) as chunks:
         async for chunk in chunks:
             rows = by_channel(chunk).rows

@@ -41,7 +41,7 @@ class Written(NamedTuple):
     fingerprint: Fingerprint
 
 
-class Turn:
+class Lease:
     def __init__(self, tiers: Tiers, name: LeaseName) -> None:
         self.tiers = tiers
         self._row = LeaseRow(name)
@@ -60,7 +60,7 @@ class Turn:
                 extent = fill(storage, draft.file)
             return Written(Part(file, path, identity, extent), draft.fingerprint)
 
-        creation = asyncio.create_task(self.tiers.shelf.use(create))
+        creation = asyncio.create_task(self.tiers.cache.use(create))
         try:
             self._written.append(await asyncio.shield(creation))
         except asyncio.CancelledError:
@@ -89,18 +89,18 @@ class Turn:
         while await delete_next(self.tiers.database, self.tiers.storages):
             pass
 
-    async def _inherit(self, litter: list[int]) -> None:
+    async def _inherit(self, uncommitted: list[int]) -> None:
         """Files that seem unfinished may be the only copy, if the database has forgotten their commit."""
-        paths = [file["path"] for file in await files_by_id(self.tiers.database, litter)]
+        paths = [file["path"] for file in await files_by_id(self.tiers.database, uncommitted)]
         if await (
             window_was_committed(self.tiers) if self._row.name == "window" else rewrite_was_committed(self.tiers, paths)
         ):
             log.warning("the database is older than the storage, so %s is kept for `gapless rebuild`", ", ".join(paths))
             async with self.tiers.database.transaction() as connection:
                 await forget_reservations(connection, await self._row.take_uncommitted(connection))
-        await self.clear_litter()
+        await self.delete_uncommitted()
 
-    async def clear_litter(self) -> None:
+    async def delete_uncommitted(self) -> None:
         async with self.tiers.database.transaction() as connection:
             await abandon_files(connection, await self._row.take_uncommitted(connection))
         await self._sweep()
@@ -119,23 +119,23 @@ class Turn:
 
     @classmethod
     @asynccontextmanager
-    async def take(cls, tiers: Tiers, name: LeaseName) -> AsyncIterator["Turn"]:
+    async def take(cls, tiers: Tiers, name: LeaseName) -> AsyncIterator["Lease"]:
         """Raises Busy, on entering or later."""
-        turn = cls(tiers, name)
-        litter = await turn._row.acquire(tiers.database)
-        renewal = asyncio.create_task(turn._renew())
+        lease = cls(tiers, name)
+        uncommitted = await lease._row.acquire(tiers.database)
+        renewal = asyncio.create_task(lease._renew())
         try:
-            if litter:
-                await turn._inherit(litter)
-            yield turn
+            if uncommitted:
+                await lease._inherit(uncommitted)
+            yield lease
         except Busy:
-            await turn._disown()
+            await lease._disown()
             raise
         finally:
             renewal.cancel()
             with suppress(*UNAVAILABLE, Busy):
                 async with tiers.database.connection(timeout=5) as connection:
-                    await turn._row.release(connection)
+                    await lease._row.release(connection)
 
 
 async def register_parts(

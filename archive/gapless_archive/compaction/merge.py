@@ -8,9 +8,9 @@ from typing import IO, Any
 import numpy as np
 
 from gapless_archive.channels.expiry import expiries_by_key
-from gapless_archive.compaction.lease import OWNER, Turn
+from gapless_archive.compaction.lease import OWNER, Lease
 from gapless_archive.compaction.plan import plan_merge
-from gapless_archive.compaction.sorting import Heap, sorted_chunks
+from gapless_archive.compaction.sorting import SortBuffer, sorted_chunks
 from gapless_archive.model.columns import Column, positions_in
 from gapless_archive.model.results import EARLIEST, LATEST
 from gapless_archive.model.selection import Selection
@@ -49,33 +49,33 @@ async def next_merge(
     return []
 
 
-async def merge(turn: Turn, parts: Sequence[Part]) -> None:
+async def merge(lease: Lease, parts: Sequence[Part]) -> None:
     first, last = parts[0].identity, parts[-1].identity
     identity = Identity(first.kind, first.first_window, last.last_window)
     spent: list[Part] = []
     if identity.kind == Kind.SUMMARIES:
-        fill = partial(_merge_summaries, parts, identity, await expiries_by_key(turn.tiers.database))
+        fill = partial(_merge_summaries, parts, identity, await expiries_by_key(lease.tiers.database))
     elif identity.kind == Kind.LEDGER:
         fill = partial(_merge_ledgers, parts, identity)
     else:
-        fill = partial(_merge_samples, parts, identity, (await turn.tiers.refresh()).everything())
-        spent = await spent_indexes(turn.tiers.database, identity)
-    await turn.write(identity, fill)
-    async with turn.commit([*parts, *spent]):
+        fill = partial(_merge_samples, parts, identity, (await lease.tiers.refresh()).everything())
+        spent = await spent_indexes(lease.tiers.database, identity)
+    await lease.write(identity, fill)
+    async with lease.commit([*parts, *spent]):
         log.debug("merged %d files of %s", len(parts), identity.kind)
 
 
 def _merge_samples(
     parts: Sequence[Part], identity: Identity, selection: Selection, storage: Storage, output: IO[bytes]
 ) -> Extent:
-    heap = Heap(rows := sum(part.extent.rows for part in parts))
+    buffer = SortBuffer(rows := sum(part.extent.rows for part in parts))
     for part in parts:
         with open_part(storage, part) as file:
             for samples in read_all(file, selection):
-                heap.add(samples)
-    if len(heap.samples) != rows:
+                buffer.add(samples)
+    if len(buffer.samples) != rows:
         raise RuntimeError(f"{parts[0].path} and the files after it have channels that the database does not know")
-    return write_samples(output, identity, selection.names, sorted_chunks(heap.samples))
+    return write_samples(output, identity, selection.names, sorted_chunks(buffer.samples))
 
 
 def _merge_ledgers(parts: Sequence[Part], identity: Identity, storage: Storage, output: IO[bytes]) -> Extent:

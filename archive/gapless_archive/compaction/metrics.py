@@ -12,7 +12,7 @@ Work = Literal["compact", "merge", "expire"]
 
 _SECONDS = Histogram(
     "gapless_compaction_seconds",
-    "How long it takes to file a window, to merge files or to apply retention to one.",
+    "How long it takes to flush a window, to merge files or to apply retention to one.",
     ["work"],
     buckets=(0.1, 0.5, 1, 2.5, 5, 15, 60, 300),
 )

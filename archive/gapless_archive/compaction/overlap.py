@@ -13,32 +13,32 @@ from gapless_archive.model.results import EARLIEST
 from gapless_archive.model.rows import owners
 from gapless_archive.model.selection import Selection
 from gapless_archive.parquet.file import File
-from gapless_archive.parquet.last_values import Notes
+from gapless_archive.parquet.last_values import LastValueIndex
 from gapless_archive.parquet.parts import samples_between
 from gapless_archive.parquet.sample_files import groups_with, read_group
 from gapless_archive.query.tiers import Tiers
 from gapless_common.samples import Flag, Samples
 
 
-async def already_filed(
-    tiers: Tiers, selection: Selection, samples: Samples, notes: Notes, *, retimed_too: bool
+async def already_flushed(
+    tiers: Tiers, selection: Selection, samples: Samples, index: LastValueIndex, *, retimed_too: bool
 ) -> tuple[Column, Column]:
     """The places of those that are in a file, and of those that may be in a damaged one.
 
-    A re-timed sample is the same as no other, unless `retimed_too` says that these very writes may have been filed.
+    A re-timed sample is the same as no other, unless `retimed_too` says that these very writes may have been flushed.
     """
-    filed, older = await asyncio.to_thread(_by_notes, selection, samples, notes, retimed_too)
-    if len(filed):
-        # A source may repeat a sample that has gone from the files, and the note that is left is no copy of it.
-        channels, times = selection.ids[owners(samples.rows)[0][filed]], samples.rows["time"][filed]
+    flushed, older = await asyncio.to_thread(_by_index, selection, samples, index, retimed_too)
+    if len(flushed):
+        # A source may repeat a sample that has gone from the files, and its line in the index is no copy of it.
+        channels, times = selection.ids[owners(samples.rows)[0][flushed]], samples.rows["time"][flushed]
         gone = await may_be_gone(tiers.database, channels, times)
-        filed, older = filed[~gone], np.union1d(older, filed[gone])
+        flushed, older = flushed[~gone], np.union1d(older, flushed[gone])
     older = older[np.argsort(samples.rows["time"][older], kind="stable")]
     unknown = [older[:0]]
     if not len(older):
-        return filed, unknown[0]
+        return flushed, unknown[0]
     times = samples.rows["time"][older]
-    found = [filed]
+    found = [flushed]
     for part in await samples_between(tiers.database, int(times[0]), int(times[-1])):
         start, stop = np.searchsorted(times, [part.extent.first_time, part.extent.last_time + 1])
         if len(places := older[start:stop]):
@@ -46,26 +46,28 @@ async def already_filed(
             if any_between(involved.sorted_names, part.extent.first_name, part.extent.last_name):
                 try:
                     found.append(
-                        await tiers.shelf.read(part, partial(_in_file, involved, samples, places, retimed_too))
+                        await tiers.cache.read(part, partial(_in_file, involved, samples, places, retimed_too))
                     )
                 except DamagedFile:
                     unknown.append(places)
     return np.concatenate(found), np.concatenate(unknown)
 
 
-def _by_notes(selection: Selection, samples: Samples, notes: Notes, retimed_too: bool) -> tuple[Column, Column]:
-    """Those that repeat a note, as the value sent on connecting does, and the others that are not newer."""
-    lines, positions = notes.find(selection.keys), owners(samples.rows)[0]
-    latest = np.append(notes.newest.rows["time"], EARLIEST)[lines]
+def _by_index(
+    selection: Selection, samples: Samples, index: LastValueIndex, retimed_too: bool
+) -> tuple[Column, Column]:
+    """Those that are in the last-value index, as a first value often is, and the others that are not newer."""
+    lines, positions = index.find(selection.keys), owners(samples.rows)[0]
+    latest = np.append(index.newest.rows["time"], EARLIEST)[lines]
     older = np.flatnonzero(samples.rows["time"] <= latest.take(positions))
     if not retimed_too:
         older = older[samples.rows["flags"][older] & Flag.RETIMED == 0]
     level = older[samples.rows["time"][older] == latest[positions[older]]]
-    level = level[~notes.tallies["omitted"][lines[positions[level]]]]
-    noted = notes.newest[lines[positions[level]]]
-    noted.rows["channel"] = positions[level]
-    filed = level[_repeated(noted, samples, level, retimed_too)]
-    return filed, np.delete(older, np.searchsorted(older, filed))
+    level = level[~index.tallies["omitted"][lines[positions[level]]]]
+    indexed = index.newest[lines[positions[level]]]
+    indexed.rows["channel"] = positions[level]
+    flushed = level[_repeated(indexed, samples, level, retimed_too)]
+    return flushed, np.delete(older, np.searchsorted(older, flushed))
 
 
 def _in_file(selection: Selection, samples: Samples, places: Column, retimed_too: bool, file: File) -> Column:

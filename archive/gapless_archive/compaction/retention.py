@@ -10,7 +10,7 @@ from typing import IO, NamedTuple
 import numpy as np
 
 from gapless_archive.channels.expiry import keep_in_force
-from gapless_archive.compaction.lease import Turn
+from gapless_archive.compaction.lease import Lease
 from gapless_archive.compaction.policy import IN_FORCE
 from gapless_archive.model.columns import Column
 from gapless_archive.model.results import EARLIEST, LATEST
@@ -51,16 +51,16 @@ async def next_to_examine(database: Database, policy: Policy, now: int, *, eager
     return next(iter(await next_to_expire(database, policy.digest, due - policy.shortest, due)), None)
 
 
-async def expire(turn: Turn, part: Part, policy: Policy, now: int) -> None:
+async def expire(lease: Lease, part: Part, policy: Policy, now: int) -> None:
     """`now` is the steady clock's."""
-    tiers = turn.tiers
+    tiers = lease.tiers
     selection, retained = (await tiers.refresh()).everything(), await tiers.database.fetch(IN_FORCE)
     horizons = np.full(len(selection), EARLIEST)
     for name, retention, _ in retained:
         if (position := selection.position_by_name.get(name)) is not None:
             horizons[position] = now - retention
     limited = selection.only(np.flatnonzero(horizons > EARLIEST))
-    oldest, next_expiry = await tiers.shelf.read(part, partial(_examine, limited, horizons, now))
+    oldest, next_expiry = await tiers.cache.read(part, partial(_examine, limited, horizons, now))
     old = np.flatnonzero(oldest < LATEST)
     cuts = await _in_force_at(tiers, selection.only(old), horizons)
     expired = oldest < cuts
@@ -69,8 +69,8 @@ async def expire(turn: Turn, part: Part, policy: Policy, now: int) -> None:
     # An emptied file stays until it is merged. It tells a restored database that the old one went on purpose.
     if expired.any():
         identity = part.identity._replace(revision=part.identity.revision + 1)
-        result = await turn.write(identity, partial(_rewrite, part, identity, selection, cuts))
-    async with turn.commit([part] if expired.any() else []) as connection:
+        result = await lease.write(identity, partial(_rewrite, part, identity, selection, cuts))
+    async with lease.commit([part] if expired.any() else []) as connection:
         kept_before = await keep_in_force(connection, selection.ids[old], cuts[old], expired[old])
         await record_examined(connection, result.file, policy.digest, next_expiry, again=kept_before)
 

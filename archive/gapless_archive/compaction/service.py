@@ -1,4 +1,4 @@
-"""When to compact. Windows are filed one after another, while another replica may merge files and apply retention."""
+"""When to compact. Windows are flushed one after another, while another replica may merge files and apply retention."""
 
 import asyncio
 import logging
@@ -12,16 +12,16 @@ from gapless_archive.channels.spans import forget_handovers
 from gapless_archive.compaction import retention
 from gapless_archive.compaction.clock import SteadyClock, read_clock
 from gapless_archive.compaction.divergence import has_later_windows
-from gapless_archive.compaction.flush import file_window
+from gapless_archive.compaction.flush import flush_window
 from gapless_archive.compaction.gap_ends import close_gaps
-from gapless_archive.compaction.lease import Turn
+from gapless_archive.compaction.lease import Lease
 from gapless_archive.compaction.merge import merge, next_merge
 from gapless_archive.compaction.metrics import observed
 from gapless_archive.compaction.policy import review
 from gapless_archive.compaction.recovery import rebuild
 from gapless_archive.compaction.requests import awaiting_tidy, fail_requests, finish_requests, requested_write
-from gapless_archive.compaction.sorting import Heap
-from gapless_archive.model.errors import CatalogError, DamagedFile, Moved, StorageUnavailable, Unreadable
+from gapless_archive.compaction.sorting import SortBuffer
+from gapless_archive.model.errors import DamagedFile, Moved, Refused, StorageUnavailable, Unreadable
 from gapless_archive.parquet.leases import Busy, was_abandoned
 from gapless_archive.parquet.parts import record_failed
 from gapless_archive.query.tiers import Tiers
@@ -65,12 +65,12 @@ class Compactor:
         self._clock = SteadyClock(database)
         # The start of the PostgreSQL server whose windows were last compared with the storage's.
         self._compared: object = None
-        self._heap = Heap(0)
+        self._buffer = SortBuffer(0)
         self._tidy_at = self._sweep_at = 0.0
 
     async def run(self, process: Process) -> None:
         """Runs until the process is told to stop. Any of this work may be cut short at any point."""
-        chores = {"window": self.file_next, "tidy": self.tidy, "purge": self.purge, "clock": self._keep_time}
+        chores = {"window": self.flush_next, "tidy": self.tidy, "purge": self.purge, "clock": self._keep_time}
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(self._repeat(process, name, chore)) for name, chore in chores.items()]
             await process.stopping.wait()
@@ -82,22 +82,22 @@ class Compactor:
         await asyncio.sleep(_TICK_SECONDS)
         return True
 
-    async def file_next(self) -> bool:
-        """File a window if one is due. Whether there may be more to do."""
+    async def flush_next(self) -> bool:
+        """Flush a window if one is due. Whether there may be more to do."""
         server = await self._database.fetchval("SELECT pg_postmaster_start_time()")
         idle = not await self._backlog() and not await was_abandoned(self._database, "window")
         if idle and server == self._compared:
             return False
-        async with Turn.take(self._tiers, "window") as turn:
+        async with Lease.take(self._tiers, "window") as lease:
             if server != self._compared and await has_later_windows(self._tiers):
-                await rebuild.take_in(turn)
+                await rebuild.take_in(lease)
             self._compared = server
             if backlog := await self._backlog():
                 with observed("compact", writes=len(backlog.writes)):
                     # After a failure a thread may still be using it.
-                    heap, self._heap = self._heap, Heap(0)
-                    await file_window(turn, backlog, heap)
-                    self._heap = heap
+                    buffer, self._buffer = self._buffer, SortBuffer(0)
+                    await flush_window(lease, backlog, buffer)
+                    self._buffer = buffer
                 self._tidy_at = 0
         return True
 
@@ -110,7 +110,7 @@ class Compactor:
         requests = await awaiting_tidy(self._database)
         if not requests and time.monotonic() < self._tidy_at and not await was_abandoned(self._database, "tidy"):
             return False
-        async with Turn.take(self._tiers, "tidy") as turn:
+        async with Lease.take(self._tiers, "tidy") as lease:
             (now, seen, _, _), eager = await self._clock.tick(), bool(requests)
             async with self._database.transaction(timeout=600) as connection:
                 await review(connection, seen, self._retention_delay)
@@ -118,29 +118,29 @@ class Compactor:
             await forget_purged(self._database)
             await forget_handovers(self._database, now - 86400 * SECOND)
             await close_gaps(self._tiers)
-            while await self._tidy_one(turn, policy, now, eager=eager):
+            while await self._tidy_one(lease, policy, now, eager=eager):
                 pass
         self._tidy_at = time.monotonic() + _TIDY_SECONDS
         await finish_requests(self._database, requests)
         return False
 
-    async def _tidy_one(self, turn: Turn, policy: retention.Policy | None, now: int, *, eager: bool) -> bool:
+    async def _tidy_one(self, lease: Lease, policy: retention.Policy | None, now: int, *, eager: bool) -> bool:
         parts = await next_merge(self._database, self._window_size, eager=eager)
         old = not parts and policy and await retention.next_to_examine(self._database, policy, now, eager=eager)
         try:
             if old and policy:
                 with observed("expire"):
-                    await retention.expire(turn, old, policy, now)
+                    await retention.expire(lease, old, policy, now)
                 # Old files shrink, far behind those that are merged as they come.
                 parts = await next_merge(self._database, self._window_size, eager=eager, ending=old.identity)
             if parts:
                 with observed("merge", files=len(parts)):
-                    await merge(turn, parts)
+                    await merge(lease, parts)
         except DamagedFile as error:
             log.error("%s, so it is left as it is", error)
             # Retention may have met it while it looked for the values in force.
             await record_failed(self._database, [error.path, *([old.path] if old else [])])
-            await turn.clear_litter()
+            await lease.delete_uncommitted()
         return bool(old or parts)
 
     async def purge(self, grace: float = BLOCK_GRACE_SECONDS) -> bool:
@@ -160,7 +160,7 @@ class Compactor:
                 await process.pause(_POLL_SECONDS)
             except Exception as error:
                 if (message := cause_of(error)) != complaint:
-                    expected = isinstance(error, (*UNAVAILABLE, Unreadable, StorageUnavailable, CatalogError))
+                    expected = isinstance(error, (*UNAVAILABLE, Unreadable, StorageUnavailable, Refused))
                     log.warning("compaction waits: %s", message, exc_info=not expected)
                 complaint = message
                 if not isinstance(error, UNAVAILABLE):

@@ -15,7 +15,7 @@ from gapless_common.samples import ROW, Blob, Samples
 _CHUNK_ROWS = 2 * GROUP_BYTES // ROW.itemsize
 
 
-class Heap:
+class SortBuffer:
     """Samples gathered in place, where joining would need room for them twice."""
 
     def __init__(self, capacity: int) -> None:

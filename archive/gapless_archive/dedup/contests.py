@@ -6,12 +6,12 @@ import numpy as np
 
 from gapless_archive.dedup.holders import (
     NEAR_NS,
-    PERSONAL,
+    PER_HOLDER,
     SETTLE_NS,
-    Rivalry,
-    hidden_by,
+    Overlap,
+    duplicates_by,
     last_moment,
-    rivalries,
+    overlaps,
     silent_since,
     strays,
 )
@@ -22,79 +22,81 @@ from gapless_archive.model.spans import Handovers, Span
 from gapless_common.samples import Flag, Samples
 
 
-class Verdict(NamedTuple):
-    hidden: Mask
-    # What is yet to be ingested may change whether these are hidden.
+class Decision(NamedTuple):
+    duplicates: Mask
+    # What is yet to be ingested may change whether these are duplicates.
     undecided: Mask
 
 
 class Contest(NamedTuple):
     position: int
-    # The channel's personal samples, as places among all.
+    # The channel's per-holder samples, as places among all.
     places: Column
-    rivalry: Rivalry
+    overlap: Overlap
     last_moment: int
 
 
-def copied_initials(samples: Samples, personal: Column) -> Column:
+def copied_initials(samples: Samples, per_holder: Column) -> Column:
     """The places of values repeated on connecting that are here already, as an update or from an earlier connection.
 
     After a move that is nearly all of them, and the rules of `holders` cost Python work for each channel.
     """
     flags, times = samples.rows["flags"], np.ascontiguousarray(samples.rows["time"])
-    initials: Column = personal[flags[personal] & PERSONAL == Flag.INITIAL]
+    initials: Column = per_holder[flags[per_holder] & PER_HOLDER == Flag.INITIAL]
     if not len(initials):
         return initials
     moments = np.unique(times[initials])
     near = np.flatnonzero((times >= moments[0]) & (times <= moments[-1]))
-    near = near[(flags[near] & (PERSONAL | Flag.REDELIVERED) == 0) & (positions_in(moments, times[near]) >= 0)]
+    near = near[(flags[near] & (PER_HOLDER | Flag.REDELIVERED) == 0) & (positions_in(moments, times[near]) >= 0)]
     initials = initials[np.argsort(samples.rows["other_time"][initials], kind="stable")]
     copied: Column = initials[copies(samples[np.concatenate([near, initials])])[len(near) :]]
     return copied
 
 
-def unsettled(samples: Samples, personal: Column, copied: Column) -> Column:
-    """Of two holders that connect together, the junior may get the value first. Its copy then stands for both."""
+def unsettled(samples: Samples, per_holder: Column, copied: Column) -> Column:
+    """Of two holders that connect together, the secondary may get the value first. Its copy then stands for both."""
     if not len(copied):
-        return personal
-    places = np.concatenate([personal[samples.rows["flags"][personal] & PERSONAL == Flag.INITIAL], copied])
+        return per_holder
+    places = np.concatenate([per_holder[samples.rows["flags"][per_holder] & PER_HOLDER == Flag.INITIAL], copied])
     rows = samples.rows.take(places)
     order = np.lexsort((rows["other_time"], rows["time"], owners(rows)[0]))
     places, rows = places[order], rows[order]
     twin = (np.diff(owners(rows)[0]) == 0) & (np.diff(rows["time"]) == 0) & np.isin(places[1:], copied)
-    return personal[~np.isin(personal, places[:-1][twin & (np.diff(rows["other_time"]) < NEAR_NS // 4)])]
+    return per_holder[~np.isin(per_holder, places[:-1][twin & (np.diff(rows["other_time"]) < NEAR_NS // 4)])]
 
 
-def awaiting_a_holder(samples: Samples, personal: Column, spans: dict[int, list[Span]], now: int) -> Column:
-    """The places of re-timed samples that a holder which is cut off may have too. It will be their senior."""
-    places: Column = personal[samples.rows["flags"][personal] & Flag.RETIMED != 0]
+def awaiting_a_holder(samples: Samples, per_holder: Column, spans: dict[int, list[Span]], now: int) -> Column:
+    """The places of re-timed samples that a holder which is cut off may have too. It will be their primary."""
+    places: Column = per_holder[samples.rows["flags"][per_holder] & Flag.RETIMED != 0]
     positions, inverse = np.unique(owners(samples.rows)[0][places], return_inverse=True)
     since = [silent_since(spans.get(position, ()), now - SETTLE_NS) for position in positions.tolist()]
     return places.compress(samples.rows["time"][places] - NEAR_NS // 4 > np.array(since, np.int64)[inverse])
 
 
-def hide_strays(verdict: Verdict, samples: Samples, personal: Column, spans: dict[int, list[Span]], now: int) -> None:
-    positions, retimed = owners(samples.rows)[0], personal[samples.rows["flags"][personal] & Flag.RETIMED != 0]
+def mark_strays(
+    decision: Decision, samples: Samples, per_holder: Column, spans: dict[int, list[Span]], now: int
+) -> None:
+    positions, retimed = owners(samples.rows)[0], per_holder[samples.rows["flags"][per_holder] & Flag.RETIMED != 0]
     for position, places in by_position(positions, retimed[stable_order(positions[retimed])]).items():
         rows = samples.rows.take(places)
-        for span, hidden in strays(rows, spans[position]) if position in spans else ():
-            verdict.hidden[places[hidden]] = True
+        for span, duplicates in strays(rows, spans[position]) if position in spans else ():
+            decision.duplicates[places[duplicates]] = True
             if not span.cause:
-                verdict.undecided[places[hidden & (rows["time"] > now - SETTLE_NS)]] = True
+                decision.undecided[places[duplicates & (rows["time"] > now - SETTLE_NS)]] = True
 
 
-def contests_of(samples: Samples, personal: Column, spans: dict[int, list[Span]], stored: Handovers) -> list[Contest]:
-    (positions, sessions), given_up = owners(samples.rows), {senior for senior, _ in stored}
+def contests_of(samples: Samples, per_holder: Column, spans: dict[int, list[Span]], stored: Handovers) -> list[Contest]:
+    (positions, sessions), given_up = owners(samples.rows), {primary for primary, _ in stored}
     return [
-        Contest(position, places, rivalry, last_moment(rivalry.senior, spans[position]))
-        for position, places in by_position(positions, personal[stable_order(positions[personal])]).items()
+        Contest(position, places, overlap, last_moment(overlap.primary, spans[position]))
+        for position, places in by_position(positions, per_holder[stable_order(positions[per_holder])]).items()
         if position in spans and not _only_the_first(sessions[places], spans[position], given_up)
-        for rivalry in rivalries(samples.rows.take(places), spans[position], stored)
+        for overlap in overlaps(samples.rows.take(places), spans[position], stored)
     ]
 
 
 def _only_the_first(sessions: Column, spans: list[Span], given_up: set[int]) -> bool:
-    """The samples of a channel's first span have no senior, unless it was once given up for lost."""
+    """The samples of a channel's first span have no primary, unless it was once given up for lost."""
     first, *later = spans
     alone = first.id not in given_up and all(span.session != first.session for span in later)
     return alone and set(sessions.tolist()) == {first.session}
@@ -108,20 +110,20 @@ def by_position(positions: Column, order: Column) -> dict[int, Column]:
 
 
 def decide(
-    verdict: Verdict, samples: Samples, contests: list[Contest], stored: Handovers, found: Handovers, now: int
+    decision: Decision, samples: Samples, contests: list[Contest], stored: Handovers, found: Handovers, now: int
 ) -> Handovers:
     """Marks the duplicates. Returns those handovers that were just `found` and can no longer change."""
     final = {}
-    for _, places, rivalry, _ in contests:
-        rows, handover = samples.rows.take(places), stored.get(rivalry.key)
-        if handover is None and rivalry.needs_handover:
-            handover, junior = found[rivalry.key], rivalry.junior
-            if junior.cause or handover.reach < max(junior.watermark - NEAR_NS, now - SETTLE_NS):
-                final[rivalry.key] = handover
+    for _, places, overlap, _ in contests:
+        rows, handover = samples.rows.take(places), stored.get(overlap.key)
+        if handover is None and overlap.needs_handover:
+            handover, secondary = found[overlap.key], overlap.secondary
+            if secondary.cause or handover.reach < max(secondary.watermark - NEAR_NS, now - SETTLE_NS):
+                final[overlap.key] = handover
             else:
-                verdict.undecided[places[rivalry.rows]] = True
-        hidden = hidden_by(rivalry, rows, handover)
-        verdict.hidden[places[hidden]] = True
-        if not rivalry.senior.cause and not handover:
-            verdict.undecided[places[hidden & (arrivals(rows) > now - SETTLE_NS)]] = True
+                decision.undecided[places[overlap.rows]] = True
+        duplicates = duplicates_by(overlap, rows, handover)
+        decision.duplicates[places[duplicates]] = True
+        if not overlap.primary.cause and not handover:
+            decision.undecided[places[duplicates & (arrivals(rows) > now - SETTLE_NS)]] = True
     return final

@@ -14,7 +14,7 @@ from gapless_protos.batch_pb2 import Batch
 
 # A worker believes a time that is up to about half of this behind its own.
 LAG_NS = 60 * 10**9
-_RESTATED = int(Flag.INITIAL | Flag.RETIMED)
+_RETIMED_FIRST = int(Flag.INITIAL | Flag.RETIMED)
 
 
 class Comparison(NamedTuple):
@@ -42,10 +42,10 @@ def compare(repeated: Samples, last: Samples, reach: Column, unsettled: Mask) ->
     rows, last_time, known = repeated.rows, last.rows["time"], last.rows["type"] != 0
     assigned, own, arrived, last_own = rows["time"], own_times(rows), arrivals(rows), own_times(last.rows)
     same, handed_over = known & same_values(repeated, last), reach > arrived - NEAR_NS
-    # Another new holder's copy will give way if this one is its senior, so reads must choose between them.
-    changed, rival = known & ~same, last.rows["flags"] & _RESTATED == _RESTATED
-    rival &= same & (last_time > arrived - NEAR_NS)
-    same &= ~rival
+    # Another new holder's copy will give way if this one is its primary, so reads must choose between them.
+    changed, contested = known & ~same, last.rows["flags"] & _RETIMED_FIRST == _RETIMED_FIRST
+    contested &= same & (last_time > arrived - NEAR_NS)
+    same &= ~contested
     # The old holder may have stored a few updates that came after the value which the new one was given.
     recent = handed_over & ((last_own - NEAR_NS < own) | (last_time > arrived - NEAR_NS) | (reach >= arrived))
     # One that is sent again was the present value when it was first sent.
@@ -57,7 +57,7 @@ def compare(repeated: Samples, last: Samples, reach: Column, unsettled: Mask) ->
     misplaced = ~same & ~overtaken & (behind | ((assigned < reach) & ~handed_over)) & (last_time < arrived + LAG_NS)
     # A change that the last holder has yet to deliver would make it news. Reads leave it out if none comes.
     kept = repeat & unsettled & (last_time > arrived - LOOK_BACK_NS)
-    return Comparison(changed | rival, repeat & ~kept, misplaced | (kept & behind))
+    return Comparison(changed | contested, repeat & ~kept, misplaced | (kept & behind))
 
 
 def same_values(one: Samples, other: Samples) -> Mask:

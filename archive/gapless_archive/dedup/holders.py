@@ -1,7 +1,7 @@
 """Which of two holders speaks for a channel, where their samples differ. No I/O.
 
 Two holders store most samples alike, and reads drop the copies. They differ in the value repeated on connecting, in
-what a transform keeps, and in samples stamped on arrival. For those the senior counts: the span that opened first.
+what a transform keeps, and in samples stamped on arrival. There the primary holder counts, whose span opened first.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,7 +17,7 @@ from gapless_archive.model.spans import Handover, Handovers, Span
 from gapless_common.batch import Cause
 from gapless_common.samples import Flag, Rows, Samples
 
-PERSONAL = int(Flag.INITIAL | Flag.FILTERED | Flag.HELD | Flag.RETIMED)
+PER_HOLDER = int(Flag.INITIAL | Flag.FILTERED | Flag.HELD | Flag.RETIMED)
 # A worker may take back coverage that it had declared, when it notices late that a server was gone.
 SETTLE_NS = 120 * 10**9
 
@@ -25,20 +25,20 @@ SETTLE_NS = 120 * 10**9
 NEAR_NS = 2 * 10**9
 
 
-class Rivalry(NamedTuple):
-    senior: Span
-    junior: Span
-    # Which of the channel's samples are the junior's, and of a time in which the senior has precedence.
+class Overlap(NamedTuple):
+    primary: Span
+    secondary: Span
+    # Which of the channel's samples are the secondary's, and of a time in which the primary has precedence.
     rows: Mask
 
     @property
     def key(self) -> tuple[int, int]:
-        return self.senior.id, self.junior.id
+        return self.primary.id, self.secondary.id
 
     @property
     def needs_handover(self) -> bool:
-        """Not while the senior is heard, nor if it outlasted the junior."""
-        return self.senior.reach < LATEST and self.senior.reach - NEAR_NS < self.junior.reach
+        """Not while the primary is heard, nor if it outlasted the secondary."""
+        return self.primary.reach < LATEST and self.primary.reach - NEAR_NS < self.secondary.reach
 
 
 def silent_since(spans: Sequence[Span], not_before: int) -> int:
@@ -63,73 +63,73 @@ def strays(rows: Rows, spans: Sequence[Span]) -> Iterator[tuple[Span, Mask]]:
         yield span, outside & (ended > EARLIEST) & knows & (span.opened <= time) & (time <= span.reach)
 
 
-def rivalries(rows: Rows, spans: Sequence[Span], handovers: Handovers) -> Iterator[Rivalry]:
-    """For one channel's personal samples, and its spans in order, without the empty ones."""
+def overlaps(rows: Rows, spans: Sequence[Span], handovers: Handovers) -> Iterator[Overlap]:
+    """For one channel's per-holder samples, and its spans in order, without the empty ones."""
     sessions, arrived = owners(rows)[1], arrivals(rows)
     for session in set(sessions.tolist()):
         own, its_rows = [span for span in spans if span.session == session], sessions == session
         # A sample belongs to the last of its session's spans that had opened.
         belongs = np.searchsorted([span.opened for span in own[1:]], arrived, "right")
-        for index, junior in enumerate(own):
+        for index, secondary in enumerate(own):
             mine = its_rows & (belongs == index)
-            if junior.cause == Cause.SILENT:
-                # What the audit then found may be news to the senior too.
-                mine &= (rows["flags"] & Flag.INITIAL == 0) | (arrived <= junior.reach)
+            if secondary.cause == Cause.SILENT:
+                # What the audit then found may be news to the primary too.
+                mine &= (rows["flags"] & Flag.INITIAL == 0) | (arrived <= secondary.reach)
             if not mine.any():
                 continue
             for other in spans:
-                if other.session == session or other.reach <= junior.opened or junior.reach <= other.opened:
+                if other.session == session or other.reach <= secondary.opened or secondary.reach <= other.opened:
                     continue
-                if other < junior:
-                    yield Rivalry(other, junior, mine)
-                # A senior that was given up for lost, and has come back, is junior from then on.
-                elif (given_up := handovers.get((junior.id, other.id))) and given_up.reach < junior.reach:
-                    yield Rivalry(other, junior, mine & (rows["time"] > given_up.last))
+                if other < secondary:
+                    yield Overlap(other, secondary, mine)
+                # A primary that was given up for lost, and has come back, is secondary from then on.
+                elif (given_up := handovers.get((secondary.id, other.id))) and given_up.reach < secondary.reach:
+                    yield Overlap(other, secondary, mine & (rows["time"] > given_up.last))
 
 
-def hidden_by(rivalry: Rivalry, rows: Rows, handover: Handover | None) -> Mask:
-    reach, last, cut = handover or (rivalry.senior.reach, LATEST, LATEST)
+def duplicates_by(overlap: Overlap, rows: Rows, handover: Handover | None) -> Mask:
+    reach, last, cut = handover or (overlap.primary.reach, LATEST, LATEST)
     initial, retimed = (rows["flags"] & flag != 0 for flag in (Flag.INITIAL, Flag.RETIMED))
-    # A current value that is newer than all the senior stored is one that it has missed or refused.
-    # A retained message has no time to compare. If the broker has sent it before, the senior may have left it unstored.
+    # A current value that is newer than all the primary stored is one that it has missed or refused.
+    # A retained message has no time to compare. If it was sent before, the primary may have left it unstored.
     timeless = retimed | (is_retained(rows) & (rows["flags"] & Flag.REDELIVERED == 0))
     known = (arrivals(rows) <= reach) & np.where(timeless, last > EARLIEST, rows["time"] <= last)
-    return rivalry.rows & np.where(initial, known, rows["time"] <= cut)
+    return overlap.rows & np.where(initial, known, rows["time"] <= cut)
 
 
-def last_moment(senior: Span, spans: Sequence[Span]) -> int:
+def last_moment(primary: Span, spans: Sequence[Span]) -> int:
     """The latest time that a sample of a span which has ended may have. In a lag, some may have been missed."""
-    if senior.cause == Cause.LAGGED:
-        return senior.reach
-    reopened = [span.opened - 1 for span in spans if span.session == senior.session and span > senior]
-    return min([senior.reach + NEAR_NS, *reopened])
+    if primary.cause == Cause.LAGGED:
+        return primary.reach
+    reopened = [span.opened - 1 for span in spans if span.session == primary.session and span > primary]
+    return min([primary.reach + NEAR_NS, *reopened])
 
 
-def work_out(rivalry: Rivalry, moment: int, filed: Samples, recent: Samples) -> Handover:
-    """From the channel's last sample in files at the senior's `last_moment`, and its recent ones, as they arrived."""
+def work_out(overlap: Overlap, moment: int, flushed: Samples, recent: Samples) -> Handover:
+    """From the channel's last sample in files at the primary's `last_moment`, and its recent ones, as they arrived."""
     sessions = owners(recent.rows)[1]
-    seniors = Samples.join([filed, recent[(sessions == rivalry.senior.session) & (recent.rows["time"] <= moment)]])
-    if not len(seniors):
-        return Handover(rivalry.senior.reach, EARLIEST, EARLIEST)
-    last = seniors[np.argsort(seniors.rows["time"], kind="stable")[-1:]]
+    primaries = Samples.join([flushed, recent[(sessions == overlap.primary.session) & (recent.rows["time"] <= moment)]])
+    if not len(primaries):
+        return Handover(overlap.primary.reach, EARLIEST, EARLIEST)
+    last = primaries[np.argsort(primaries.rows["time"], kind="stable")[-1:]]
     cut = time = int(last.rows["time"][0])
     if last.rows["flags"][0] & Flag.RETIMED:
-        # Each stamped that update with its own clock, so the junior's copy may be on either side of the senior's.
+        # Each stamped that update with its own clock, so the secondary's copy may be on either side of the primary's.
         rows = recent.rows
         near = (rows["time"] >= time - NEAR_NS) & (rows["time"] <= time + NEAR_NS) & (rows["flags"] & Flag.RETIMED != 0)
-        juniors = recent[near & (sessions == rivalry.junior.session)]
-        if len(copies := juniors.rows["time"][same_update(juniors, last)]):
+        secondaries = recent[near & (sessions == overlap.secondary.session)]
+        if len(copies := secondaries.rows["time"][same_update(secondaries, last)]):
             cut = int(copies[np.argmin(np.abs(copies - time))])
-    own = recent[(sessions == rivalry.junior.session) & (recent.rows["time"] <= moment)]
+    own = recent[(sessions == overlap.secondary.session) & (recent.rows["time"] <= moment)]
     newest = own[np.argsort(own.rows["time"], kind="stable")[-1:]]
-    restated = newest.rows["flags"] & PERSONAL == Flag.INITIAL | Flag.RETIMED
+    first_value = newest.rows["flags"] & PER_HOLDER == Flag.INITIAL | Flag.RETIMED
     if (
-        rivalry.senior.cause
-        and (restated & (newest.rows["time"] > time + NEAR_NS) & ~same_update(newest, last, ())).any()
+        overlap.primary.cause
+        and (first_value & (newest.rows["time"] > time + NEAR_NS) & ~same_update(newest, last, ())).any()
     ):
-        # The senior's subscription had failed unnoticed, so the junior's first value is news.
+        # The primary's subscription had failed unnoticed, so the secondary's first value is news.
         time = EARLIEST
-    return Handover(rivalry.senior.reach, time, cut)
+    return Handover(overlap.primary.reach, time, cut)
 
 
 def same_update(samples: Samples, one: Samples, times: Sequence[str] = ("other_time",)) -> Mask:

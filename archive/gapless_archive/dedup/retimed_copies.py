@@ -34,28 +34,28 @@ def _copies(digests: Column) -> Column:
     digests = digests[
         run_starts(digests["position"], digests["time"], digests["own"], digests["value"], digests["session"])
     ]
-    hidden, before, after = _sent_again(digests), digests[:-1], digests[1:]
+    duplicates, before, after = _sent_again(digests), digests[:-1], digests[1:]
     equal = before[["position", "value", "alarm"]] == after[["position", "value", "alarm"]]
-    apart, restated = after["time"] - before["time"], after["flags"] & Flag.INITIAL != 0
-    rivals = (before["session"] != after["session"]) & (before["own"] == after["own"]) & (apart <= NEAR_NS)
-    copied = equal & ((restated & (apart <= LOOK_BACK_NS)) | rivals) & ~hidden[:-1]
-    hidden[1:] |= copied
-    hidden[:-1] |= copied & (after["session"] == 0) & (apart <= _DELAY_NS)
-    found: Column = digests[hidden]
+    apart, first_value = after["time"] - before["time"], after["flags"] & Flag.INITIAL != 0
+    from_two = (before["session"] != after["session"]) & (before["own"] == after["own"]) & (apart <= NEAR_NS)
+    copied = equal & ((first_value & (apart <= LOOK_BACK_NS)) | from_two) & ~duplicates[:-1]
+    duplicates[1:] |= copied
+    duplicates[:-1] |= copied & (after["session"] == 0) & (apart <= _DELAY_NS)
+    found: Column = digests[duplicates]
     return found
 
 
 def _sent_again(digests: Column) -> Mask:
     """A broker repeats its latest messages, in their order. So a run of them begins with the end of what is there."""
-    hidden, updates = np.zeros(len(digests), bool), digests[["position", "own", "value", "alarm"]]
+    duplicates, updates = np.zeros(len(digests), bool), digests[["position", "own", "value", "alarm"]]
     again = (digests["flags"] & Flag.REDELIVERED != 0) & (digests["session"] != 0)
     runs = digests["position"], digests["session"], again
     for start, end in zip(run_starts(*runs).tolist(), run_ends(*runs).tolist(), strict=True) if again.any() else ():
         if again[start]:
             earliest = int(digests["position"].searchsorted(digests["position"][start]))
-            earlier = updates[earliest:start][~hidden[earliest:start]][start - end - 1 :]
+            earlier = updates[earliest:start][~duplicates[earliest:start]][start - end - 1 :]
             beginnings = np.flatnonzero(earlier == updates[start]).tolist()
             overlaps = (len(earlier) - place for place in beginnings)
             count = next((n for n in overlaps if (earlier[-n:] == updates[start : start + n]).all()), 0)
-            hidden[start : start + count] = True
-    return hidden
+            duplicates[start : start + count] = True
+    return duplicates

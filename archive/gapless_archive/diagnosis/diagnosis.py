@@ -95,7 +95,7 @@ def _observations(case: Case, recording: bool) -> list[Finding]:
         summary = f"Its newest sample is stamped {words.length(last.time_ns - now)} in the future."
         found.append(finding("clock-ahead", "warning", summary, "Correct the source's clock."))
     if case.has_flag(Flag.RETIMED):
-        summary = "The source's timestamp cannot be believed, so its newest sample is filed by arrival."
+        summary = "The source's timestamp cannot be believed, so its newest sample is stored by arrival."
         found.append(finding("retimed", "note", summary))
     return found
 

@@ -154,8 +154,8 @@ REPORTS = {
     ),
     "odd-timestamps": Definition(
         "Odd timestamps",
-        "Samples ever stored out of order, or filed by arrival since their time could not be believed.",
-        [_CHANNEL, ("retimed", "Filed by arrival", "count"), ("out_of_order", "Out of order", "count"), _LAST],
+        "Samples ever stored out of order, or stored by arrival since their time could not be believed.",
+        [_CHANNEL, ("retimed", "Stored by arrival", "count"), ("out_of_order", "Out of order", "count"), _LAST],
         partial(_odd, ("retimed", "out_of_order")),
     ),
     "type-changes": Definition(

@@ -47,10 +47,10 @@ def _unknown(case: Case) -> Finding:
 def _unrecorded(case: Case, channel: Channel, gap: Gap) -> Finding:
     lasted, never = words.length(case.system.now_ns - gap.from_ns), case.was_never_covered
     opening = f"Never recorded in the {lasted} since it was named" if never else f"Not recorded for {lasted}"
-    # The Master has asked for it, and the ledger has not yet heard how that went.
+    # The Master has asked for it, and the archive has not yet heard how that went.
     awaited = never or gap.cause in (Cause.SUSPENDED, Cause.REMOVED, NOT_RECORDED)
     starting = awaited and channel.holders and channel.state in ("Validating", "Active") and not channel.reason
-    # Until its batches come, the ledger cannot tell a worker that is cut off from one that is dead.
+    # Until its batches come, the archive cannot tell a worker that is cut off from one that is dead.
     if (starting or gap.cause == Cause.WORKER_LOST) and (late := backlog(case.system, case.holders)):
         lead = "Acquired, but not yet stored." if case.system.leader else f"{opening}."
         return late[0].model_copy(update={"summary": f"{lead} {late[0].summary}"})

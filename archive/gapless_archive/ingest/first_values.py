@@ -16,7 +16,7 @@ from gapless_archive.dedup.holders import NEAR_NS
 from gapless_archive.ingest.contents import Contents
 from gapless_archive.ingest.entries import Entry
 from gapless_archive.model.columns import Column, Mask
-from gapless_archive.model.errors import CatalogError, Unreadable
+from gapless_archive.model.errors import Refused, Unreadable
 from gapless_archive.model.results import EARLIEST, LATEST
 from gapless_archive.model.rows import arrivals, own_times
 from gapless_archive.query.lookup import last_samples
@@ -30,7 +30,7 @@ log = logging.getLogger(__name__)
 _LOOKUP_SECONDS = 10
 
 
-class Reconnections:
+class FirstValues:
     def __init__(self, tiers: Tiers) -> None:
         self._tiers = tiers
         # By session and channel key, a value that was stored under its arrival. What follows must be stored after it.
@@ -132,7 +132,7 @@ class Reconnections:
         try:
             async with asyncio.timeout(_LOOKUP_SECONDS):
                 found = await until_it_holds(lambda: last_samples(self._tiers, selection, moment))
-        except (Unreadable, CatalogError, TimeoutError) as error:
+        except (Unreadable, Refused, TimeoutError) as error:
             log.warning(
                 "the values of %d reconnected channels cannot be compared: %s", len(ids), str(error) or "too slow"
             )

@@ -22,7 +22,7 @@ return redis.call('ZRANGE', KEYS[1], 0, -1)
 """
 
 
-class Roster:
+class Replicas:
     def __init__(self, redis: Redis) -> None:
         self._redis = redis
         self._name = uuid.uuid4().hex.encode()

@@ -15,9 +15,9 @@ from gapless_archive.catalog.storages import Storages
 from gapless_archive.channels.sessions import try_writing
 from gapless_archive.ingest.commit import commit_entries
 from gapless_archive.ingest.entries import Entry, read_entry
-from gapless_archive.ingest.first_values import Reconnections
+from gapless_archive.ingest.first_values import FirstValues
 from gapless_archive.ingest.metrics import note_commit, redis_gauges
-from gapless_archive.ingest.replicas import BEAT_SECONDS, Roster
+from gapless_archive.ingest.replicas import BEAT_SECONDS, Replicas
 from gapless_archive.query.tiers import Tiers
 from gapless_archive.recent.deposits import Depositor
 from gapless_common.database import UNAVAILABLE, Database
@@ -50,7 +50,7 @@ class _Store:
         tiers = Tiers(database, Storages(database, storage))
         self.depositor = Depositor(tiers.storages) if storage else None
         self.channels = tiers.channels
-        self.reconnections = Reconnections(tiers)
+        self.first_values = FirstValues(tiers)
         self.rounds = asyncio.Semaphore(CONCURRENT_ROUNDS)
         self.working = True
 
@@ -66,22 +66,22 @@ class _Intake:
         self._reachable = True
 
     async def run(self, process: Process) -> None:
-        roster = Roster(self._redis)
+        replicas = Replicas(self._redis)
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(self._consume(process, stream)) for stream in STREAMS]
             while not process.stopping.is_set():
-                await self._beat(roster)
+                await self._beat(replicas)
                 await process.pause(BEAT_SECONDS)
             # Whatever is cut short stays in its stream.
             for task in tasks:
                 task.cancel()
         with suppress(RedisError, OSError):
-            await roster.beat(able=False)
+            await replicas.beat(able=False)
         await self._redis.aclose()
 
-    async def _beat(self, roster: Roster) -> None:
+    async def _beat(self, replicas: Replicas) -> None:
         try:
-            mine = await roster.beat(able=self._store.working)
+            mine = await replicas.beat(able=self._store.working)
         except (RedisError, OSError) as error:
             if self._reachable:
                 log.warning("Redis %d cannot be used: %s", self._number, error)
@@ -119,7 +119,7 @@ class _Intake:
         store, began_ns = self._store, time.time_ns()
         try:
             # Any others stay in the stream for the next round.
-            entries = entries[: await store.reconnections.settle(entries)]
+            entries = entries[: await store.first_values.settle(entries)]
             outcome = await commit_entries(store.database, store.channels, store.depositor, stream, entries)
         except UNAVAILABLE as error:
             if store.working:

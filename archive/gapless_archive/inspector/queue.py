@@ -25,7 +25,7 @@ from gapless_archive.catalog.messages import (
     parse_message,
 )
 from gapless_archive.catalog.storages import Storages
-from gapless_archive.model.errors import CatalogError, Conflict, NotFound, StorageUnavailable
+from gapless_archive.model.errors import Conflict, NotFound, Refused, StorageUnavailable
 from gapless_common.database import Connection, Database
 
 STREAM = "gapless:catalog"
@@ -74,7 +74,7 @@ class Queue:
                 waiting.add(message.dataset)
                 await self._storages.raise_alarm(fault.storage, fault)
                 continue
-            except (CatalogError, asyncpg.DataError, asyncpg.ProgramLimitExceededError) as error:
+            except (Refused, asyncpg.DataError, asyncpg.ProgramLimitExceededError) as error:
                 async with self._database.transaction() as connection:
                     if await is_new_message(connection, key):
                         await add_dead_letter(connection, self._redis, STREAM, entry.decode(), fields, str(error))

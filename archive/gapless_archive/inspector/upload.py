@@ -18,7 +18,7 @@ from gapless_archive.catalog.datasets import (
 from gapless_archive.catalog.files import files_in, files_to_upload, suspect_file
 from gapless_archive.catalog.requests import copy_name, next_upload, put_off_upload, upload_target
 from gapless_archive.catalog.storages import Storages
-from gapless_archive.model.errors import CatalogError, Invalid, NotFound, StorageUnavailable
+from gapless_archive.model.errors import Invalid, NotFound, Refused, StorageUnavailable
 from gapless_archive.objectstore.storage import Fingerprint, Storage
 from gapless_common.database import Database
 
@@ -32,7 +32,7 @@ async def upload_next(database: Database, storages: Storages) -> bool:
             return False
         try:
             await _Upload(database, storages, dataset).run()
-        except (CatalogError, StorageUnavailable) as error:
+        except (Refused, StorageUnavailable) as error:
             if isinstance(error, StorageUnavailable):
                 await storages.raise_alarm(error.storage, error)
             if str(error) != dataset["problem"]:

@@ -6,22 +6,22 @@ Faults of PostgreSQL are gapless_common.database.UNAVAILABLE.
 from collections.abc import Sequence
 
 
-class CatalogError(Exception):
+class Refused(Exception):
     """A request that would fail again if it were repeated."""
 
     # Of an HTTP reply.
     status = 400
 
 
-class Invalid(CatalogError):
+class Invalid(Refused):
     pass
 
 
-class NotFound(CatalogError):
+class NotFound(Refused):
     status = 404
 
 
-class Conflict(CatalogError):
+class Conflict(Refused):
     status = 409
 
 

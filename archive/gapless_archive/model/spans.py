@@ -21,14 +21,14 @@ class Span(NamedTuple):
 
 
 class Handover(NamedTuple):
-    """Where a senior span ends and a junior takes over."""
+    """Where a primary span ends and a secondary takes over."""
 
-    # How far the senior reached when this was worked out, and the time of its last sample.
+    # How far the primary reached when this was worked out, and the time of its last sample.
     reach: int
     last: int
-    # The junior's samples up to this time are duplicates.
+    # The secondary's samples up to this time are duplicates.
     cut: int
 
 
-# By the ids of the senior span and the junior one.
+# By the ids of the primary span and the secondary one.
 Handovers = Mapping[tuple[int, int], Handover]

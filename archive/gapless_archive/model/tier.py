@@ -11,7 +11,7 @@ from gapless_archive.model.selection import Selection
 from gapless_common.database import Connection
 from gapless_common.samples import Samples
 
-Hider = Callable[[Selection, Samples], Awaitable[Mask]]
+DuplicateFinder = Callable[[Selection, Samples], Awaitable[Mask]]
 
 
 @dataclass
@@ -22,12 +22,14 @@ class Scan:
     last: int
     backwards: bool = False
     # Says which recent samples are duplicates. Files hold none.
-    hider: Hider | None = None
+    find_duplicates: DuplicateFinder | None = None
     # Only a hint: row groups without this event number may be passed over.
     event: int | None = None
 
     async def counts(self, recent: Samples) -> Mask:
-        return ~await self.hider(self.selection, recent) if self.hider else np.ones(len(recent), bool)
+        return (
+            ~await self.find_duplicates(self.selection, recent) if self.find_duplicates else np.ones(len(recent), bool)
+        )
 
 
 class ScanRange:

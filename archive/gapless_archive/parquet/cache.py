@@ -8,10 +8,10 @@ from cachetools import LRUCache
 
 from gapless_archive.catalog.files import suspect_file
 from gapless_archive.catalog.storages import Storages
-from gapless_archive.model.errors import CatalogError, DamagedFile, Moved, NotFound
+from gapless_archive.model.errors import DamagedFile, Moved, NotFound, Refused
 from gapless_archive.objectstore.storage import Storage
 from gapless_archive.parquet.file import DAMAGE, File, Footer
-from gapless_archive.parquet.last_values import Notes, read_notes
+from gapless_archive.parquet.last_values import LastValueIndex, read_index
 from gapless_archive.parquet.parts import Part, is_listed
 from gapless_common.database import Database
 from gapless_common.telemetry import tracing
@@ -20,7 +20,7 @@ T = TypeVar("T")
 
 # A parsed footer takes about 10 kB for each row group.
 _CACHED_ROW_GROUPS = 6000
-_CACHED_NOTES = 3
+_CACHED_INDEXES = 3
 
 
 class BadPart(Exception):
@@ -45,11 +45,11 @@ def open_part(storage: Storage, part: Part, footer: Footer | None = None) -> Ite
             raise BadPart(part, f"is damaged: {str(error).strip()}") from error
     except NotFound as error:
         raise BadPart(part, "is missing") from error
-    except CatalogError as error:
+    except Refused as error:
         raise BadPart(part, f"cannot be opened: {error}") from error
 
 
-class Shelf:
+class FileCache:
     def __init__(self, database: Database, storages: Storages) -> None:
         self._database = database
         self._storages = storages
@@ -57,7 +57,7 @@ class Shelf:
         self._footers = LRUCache[str, Footer](
             _CACHED_ROW_GROUPS, lambda footer: min(len(footer.groups) + 1, _CACHED_ROW_GROUPS)
         )
-        self._notes = LRUCache[str, Notes](_CACHED_NOTES)
+        self._indexes = LRUCache[str, LastValueIndex](_CACHED_INDEXES)
 
     async def use(self, work: Callable[[Storage], T]) -> T:
         """Run something that opens parts, in a thread. Raises Moved or Unreadable."""
@@ -84,8 +84,8 @@ class Shelf:
     async def footer(self, part: Part) -> Footer:
         return self._footers.get(part.path) or await self.read(part, lambda file: file.footer)
 
-    async def notes(self, part: Part | None) -> Notes:
+    async def index(self, part: Part | None) -> LastValueIndex:
         if part is None:
-            return Notes()
-        notes = self._notes[part.path] = self._notes.get(part.path) or await self.read(part, read_notes)
-        return notes
+            return LastValueIndex()
+        index = self._indexes[part.path] = self._indexes.get(part.path) or await self.read(part, read_index)
+        return index

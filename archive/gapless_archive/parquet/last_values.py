@@ -1,6 +1,6 @@
-"""Notes: for each channel, its newest sample in all windows up to one, and some counts.
+"""The last-value index: for each channel, its newest sample in all windows up to one, and some counts.
 
-They let "the value at a time" stop at one file however long a channel has been quiet.
+It lets "the value at a time" stop at one file however long a channel has been quiet.
 """
 
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ TALLY = np.dtype([("first_time", "<i8"), *((name, "<i8") for name in COUNTS), ("
 
 
 @dataclass
-class Notes:
+class LastValueIndex:
     # In order of `channel`, which is the key.
     newest: Samples = field(default_factory=Samples)
     tallies: Column = field(default_factory=lambda: np.zeros(0, TALLY))
@@ -35,8 +35,8 @@ class Notes:
         return positions_in(self._keys, keys)
 
 
-def note(samples: Samples, keys: Column) -> Notes:
-    """Notes to be passed to `combine`, of samples in order by channel, whose `channel` is a position in the keys."""
+def index_of(samples: Samples, keys: Column) -> LastValueIndex:
+    """A piece to be passed to `combine`, of samples in order by channel, whose `channel` is a position in the keys."""
     rows, starts = samples.rows, run_starts(samples.rows["channel"])
     newest = samples[starts + run_lengths(starts, len(rows)) - 1].packed()
     newest.rows["channel"] = keys[newest.rows["channel"]]
@@ -47,14 +47,16 @@ def note(samples: Samples, keys: Column) -> Notes:
     for name, flag in COUNTS.items():
         if present & flag:
             tallies[name] = np.add.reduceat(flags & flag != 0, starts, dtype=np.int64)
-    return Notes(Samples(newest.rows, [b"" if len(b) > SMALL_BLOB_BYTES else b for b in newest.blobs]), tallies)
+    return LastValueIndex(
+        Samples(newest.rows, [b"" if len(b) > SMALL_BLOB_BYTES else b for b in newest.blobs]), tallies
+    )
 
 
-def combine(pieces: Sequence[Notes]) -> Notes:
+def combine(pieces: Sequence[LastValueIndex]) -> LastValueIndex:
     """The pieces are in order of arrival."""
     newest = Samples.join([Samples(), *(piece.newest for piece in pieces)])
     if not len(newest):
-        return Notes()
+        return LastValueIndex()
     order = np.lexsort((is_bulky(newest.rows), newest.rows["time"], newest.rows["channel"]))
     keys, tallies = newest.rows["channel"][order], np.concatenate([piece.tallies for piece in pieces]).take(order)
     starts, ends = run_starts(keys), run_ends(keys)
@@ -62,13 +64,13 @@ def combine(pieces: Sequence[Notes]) -> Notes:
     combined["first_time"] = np.minimum.reduceat(tallies["first_time"], starts)
     for name in COUNTS:
         combined[name] = np.add.reduceat(tallies[name], starts)
-    return Notes(newest[order[ends]].packed(), combined)
+    return LastValueIndex(newest[order[ends]].packed(), combined)
 
 
-def write_notes(file: IO[bytes], identity: Identity, notes: Notes) -> Extent:
+def write_index(file: IO[bytes], identity: Identity, index: LastValueIndex) -> Extent:
     # In order of time, the times take far less room.
-    order = np.argsort(notes.newest.rows["time"])
-    newest, tallies = notes.newest[order].packed(), notes.tallies.take(order)
+    order = np.argsort(index.newest.rows["time"])
+    newest, tallies = index.newest[order].packed(), index.tallies.take(order)
     rows, blobs = newest.rows, np.full(len(newest), None, object)
     blobs[newest.has_blob()] = [bytes(blob) for blob in newest.blobs]
     more = {name: np.ascontiguousarray(tallies[name]) for name in TALLY.names or ()}
@@ -81,10 +83,10 @@ def write_notes(file: IO[bytes], identity: Identity, notes: Notes) -> Extent:
     return write_groups(file, identity, table.schema, groups, column_encoding={"time": "DELTA_BINARY_PACKED"})
 
 
-def read_notes(file: File) -> Notes:
+def read_index(file: File) -> LastValueIndex:
     if not file.footer.groups:
-        return Notes()
+        return LastValueIndex()
     table = file.read(0)
     blobs: list[Blob] = table["blob"].drop_null().to_pylist()
     order = np.argsort(table["channel"].to_numpy())
-    return Notes(Samples(as_records(table, ROW), blobs)[order], as_records(table, TALLY).take(order))
+    return LastValueIndex(Samples(as_records(table, ROW), blobs)[order], as_records(table, TALLY).take(order))

@@ -19,7 +19,7 @@ class Busy(Exception):
 
 
 class LeaseRow:
-    """Each method raises Busy if another replica has the lease. The column `litter` has the uncommitted files."""
+    """Each method raises Busy if another replica has the lease. The column `uncommitted` has the uncommitted files."""
 
     def __init__(self, name: LeaseName) -> None:
         self.name, self._holder = name, secrets.token_hex(8)

@@ -12,7 +12,7 @@ from gapless_archive.model.errors import DamagedFile, Moved
 from gapless_archive.model.results import EARLIEST, LATEST
 from gapless_archive.model.selection import Selection
 from gapless_archive.model.tier import Candidates, Scan
-from gapless_archive.parquet.cache import Shelf
+from gapless_archive.parquet.cache import FileCache
 from gapless_archive.parquet.file import File, Group
 from gapless_archive.parquet.leases import count_rewrites
 from gapless_archive.parquet.parts import Part, first_index_from, newest_index, samples_back_from
@@ -25,11 +25,11 @@ _PAGE = 64
 _THREADS = 2
 
 
-class FiledLookup:
+class FileLookup:
     """Goes back through the files, those that end latest first, until a sample or an index settles each channel."""
 
-    def __init__(self, database: Database, shelf: Shelf, wanted: Scan, floors: Column) -> None:
-        self._database, self._shelf, self._selection, self._time = database, shelf, wanted.selection, wanted.last
+    def __init__(self, database: Database, cache: FileCache, wanted: Scan, floors: Column) -> None:
+        self._database, self._cache, self._selection, self._time = database, cache, wanted.selection, wanted.last
         self._best = floors.copy()
         # For each channel, the windows up to this one have nothing more to give.
         self._settled = np.where(wanted.selection.ids >= 0, 0, LATEST)
@@ -65,33 +65,33 @@ class FiledLookup:
     async def _visit(self, part: Part) -> None:
         waiting = self._waiting_for(part)
         if waiting and part.extent.last_time <= self._time:
-            for notes in await first_index_from(self._database, part.identity.last_window):
+            for index in await first_index_from(self._database, part.identity.last_window):
                 # It only saves reading the files.
                 with suppress(DamagedFile):
-                    await self._consult(notes)
+                    await self._consult(index)
             waiting = self._waiting_for(part)
         if waiting:
-            numbers = self._groups((await self._shelf.footer(part)).groups, waiting)
+            numbers = self._groups((await self._cache.footer(part)).groups, waiting)
             shares = [numbers[start::_THREADS] for start in range(min(_THREADS, len(numbers)))]
-            reads = (self._shelf.read(part, partial(self._read, waiting, share)) for share in shares)
+            reads = (self._cache.read(part, partial(self._read, waiting, share)) for share in shares)
             for samples in await asyncio.gather(*reads):
                 self._add(samples)
 
     async def _consult(self, part: Part) -> None:
-        notes, window = await self._shelf.notes(part), part.identity.last_window
+        index, window = await self._cache.index(part), part.identity.last_window
         positions = np.flatnonzero(self._settled < window)
-        lines = notes.find(self._selection.keys[positions])
+        lines = index.find(self._selection.keys[positions])
         self._settled[positions[lines < 0]] = window
         positions, lines = positions[lines >= 0], lines[lines >= 0]
-        times = notes.newest.rows["time"][lines]
+        times = index.newest.rows["time"][lines]
         self._settled[positions[times <= self._time]] = window
         useful = (times <= self._time) & (times >= self._best[positions])
         positions, lines, times = positions[useful], lines[useful], times[useful]
         if not len(positions):
             return
         gone = await may_be_gone(self._database, self._selection.ids[positions], times)
-        self._doubtful[positions] |= gone | notes.tallies["omitted"][lines]
-        samples = notes.newest[lines].packed()
+        self._doubtful[positions] |= gone | index.tallies["omitted"][lines]
+        samples = index.newest[lines].packed()
         samples.rows["channel"] = positions
         self._add(samples)
 

@@ -18,7 +18,7 @@ class Kind(StrEnum):
     LATE_SCALARS = "late-scalars"
     LATE_ARRAYS = "late-arrays"
     # Each channel's newest sample in this window or any before.
-    NOTES = "notes"
+    LAST_VALUES = "notes"
     SUMMARIES = "summaries"
     # Spans, metadata and sessions as they changed.
     LEDGER = "ledger"
@@ -90,7 +90,7 @@ async def newest_of_kind(connection: Executor, kind: str, count: int, last_windo
 
 
 async def newest_index(connection: Executor) -> Part | None:
-    return next(iter(await newest_of_kind(connection, Kind.NOTES, 1)), None)
+    return next(iter(await newest_of_kind(connection, Kind.LAST_VALUES, 1)), None)
 
 
 async def first_index_from(connection: Executor, window: int) -> list[Part]:

@@ -9,9 +9,9 @@ from gapless_archive.model.columns import Column, any_between
 from gapless_archive.model.results import LATEST
 from gapless_archive.model.rows import owners
 from gapless_archive.model.tier import Candidates, Cursor, Scan, ScanRange
-from gapless_archive.parquet.cache import Shelf
+from gapless_archive.parquet.cache import FileCache
 from gapless_archive.parquet.file import File
-from gapless_archive.parquet.lookup import FiledLookup
+from gapless_archive.parquet.lookup import FileLookup
 from gapless_archive.parquet.parts import SAMPLE_KINDS, Kind, Part, beginning_after, samples_between
 from gapless_archive.parquet.sample_files import groups_with, read_group
 from gapless_common.database import Connection, Database
@@ -32,22 +32,22 @@ class _Source(NamedTuple):
 
 
 class Parquet:
-    def __init__(self, database: Database, shelf: Shelf) -> None:
-        self._database, self._shelf = database, shelf
+    def __init__(self, database: Database, cache: FileCache) -> None:
+        self._database, self._cache = database, cache
 
     async def cursor(self, snapshot: Connection, wanted: Scan, left: ScanRange) -> Cursor:
         edge = await beginning_after(snapshot, left.key(left.reached), PLANNED_PARTS, backwards=left.backwards)
         if edge is not None:
             left.limit = min(left.limit, left.key(edge))
-        return _FileCursor(self._shelf, wanted, left, await samples_between(snapshot, *left.times()))
+        return _FileCursor(self._cache, wanted, left, await samples_between(snapshot, *left.times()))
 
     async def last(self, wanted: Scan, floors: Column) -> Candidates:
-        return await FiledLookup(self._database, self._shelf, wanted, floors).candidates()
+        return await FileLookup(self._database, self._cache, wanted, floors).candidates()
 
 
 class _FileCursor:
-    def __init__(self, shelf: Shelf, wanted: Scan, left: ScanRange, parts: list[Part]) -> None:
-        self._shelf, self._wanted, self._left = shelf, wanted, left
+    def __init__(self, cache: FileCache, wanted: Scan, left: ScanRange, parts: list[Part]) -> None:
+        self._cache, self._wanted, self._left = cache, wanted, left
         self._sources: list[_Source] = []
         rank = 0
         for part in sorted(parts, key=lambda p: (SAMPLE_KINDS.index(Kind(p.identity.kind)), p.identity.last_window)):
@@ -71,11 +71,11 @@ class _FileCursor:
                 return []
             chosen[source.part].append(source)
             budget -= source.bytes
-        loaded = [await self._shelf.read(part, partial(self._read, sources)) for part, sources in chosen.items()]
+        loaded = [await self._cache.read(part, partial(self._read, sources)) for part, sources in chosen.items()]
         return [samples for some in loaded for samples in some]
 
     async def _open(self, source: _Source) -> None:
-        groups, event = (await self._shelf.footer(source.part)).groups, self._wanted.event
+        groups, event = (await self._cache.footer(source.part)).groups, self._wanted.event
         for number in groups_with(groups, self._wanted.selection, *self._left.times()):
             group = groups[number]
             if event is None or group.events[0] <= event <= group.events[1]:

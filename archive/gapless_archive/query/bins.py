@@ -12,7 +12,7 @@ from gapless_archive.model.selection import Selection
 from gapless_archive.model.tier import Scan
 from gapless_archive.parquet.parts import summaries_between
 from gapless_archive.parquet.summaries import SUMMARY_NS, add_up, as_bins, bin_starts, read_summaries, summarise
-from gapless_archive.query.deduplication import Hiding
+from gapless_archive.query.deduplication import Deduplicator
 from gapless_archive.query.scan import scan
 from gapless_archive.query.tiers import Tiers
 from gapless_archive.recent.blocks import blocks_with
@@ -28,9 +28,9 @@ async def binned(tiers: Tiers, selection: Selection, start: int, stop: int, widt
         stored, stretches = await _plan(tiers, selection, start, stop, width, origin)
         stored["time"] = bin_starts(stored["time"], width, origin)
         summaries.append(stored)
-    hider = Hiding(tiers).hidden
+    find_duplicates = Deduplicator(tiers).duplicates
     for since, until in stretches:
-        async for chunk in scan(tiers, Scan(selection, since, until - 1, hider=hider)):
+        async for chunk in scan(tiers, Scan(selection, since, until - 1, find_duplicates=find_duplicates)):
             summaries.append(await asyncio.to_thread(summarise, chunk, selection.keys, width, origin))
     return as_bins(await asyncio.to_thread(add_up, summaries))
 
@@ -50,7 +50,7 @@ async def _plan(
         parts = await summaries_between(connection, low, high)
     key, pieces = int(selection.keys.view(np.int64)[0]), []
     for part in parts:
-        pieces += await tiers.shelf.read(
+        pieces += await tiers.cache.read(
             part, partial(read_summaries, first_key=key, last_key=key, first=low, last=high - 1)
         )
     stored = await asyncio.to_thread(add_up, pieces)

@@ -12,17 +12,17 @@ import numpy as np
 from gapless_archive.channels.spans import contested_spans, load_handovers
 from gapless_archive.dedup.contests import (
     Contest,
-    Verdict,
+    Decision,
     awaiting_a_holder,
     by_position,
     contests_of,
     copied_initials,
     decide,
-    hide_strays,
+    mark_strays,
     unsettled,
 )
 from gapless_archive.dedup.digests import DIGEST, digests_of
-from gapless_archive.dedup.holders import PERSONAL, Rivalry, work_out
+from gapless_archive.dedup.holders import PER_HOLDER, Overlap, work_out
 from gapless_archive.dedup.ordering import by_channel, last_of_each
 from gapless_archive.dedup.retimed_copies import retimed_copies, time_around
 from gapless_archive.dedup.rules import RULES
@@ -42,7 +42,7 @@ from gapless_common.samples import Flag, Samples
 _SKEW_NS = 3600 * 10**9
 
 
-class Hiding:
+class Deduplicator:
     """For one read or one compaction, in which each handover is worked out once."""
 
     def __init__(self, tiers: Tiers, *, defers_damage: bool = False) -> None:
@@ -53,38 +53,38 @@ class Hiding:
         # Those that compaction must store with the files that rest on them.
         self.final: dict[tuple[int, int], Handover] = {}
 
-    async def hidden(self, selection: Selection, samples: Samples) -> Mask:
-        return (await self.judge(selection, samples)).hidden
+    async def duplicates(self, selection: Selection, samples: Samples) -> Mask:
+        return (await self.judge(selection, samples)).duplicates
 
-    async def judge(self, selection: Selection, samples: Samples) -> Verdict:
+    async def judge(self, selection: Selection, samples: Samples) -> Decision:
         """`channel` is the position and the session. Raises Moved."""
-        verdict, contested = await self._by_rules(selection, samples)
+        decision, contested = await self._by_rules(selection, samples)
         if not contested:
-            return verdict
-        places = np.flatnonzero((samples.rows["flags"] & Flag.RETIMED != 0) & ~verdict.hidden)
+            return decision
+        places = np.flatnonzero((samples.rows["flags"] & Flag.RETIMED != 0) & ~decision.duplicates)
         positions, sessions = (column[places] for column in owners(samples.rows))
         if len(places := places[np.isin(positions, contested) & (sessions != 0)]):
             try:
-                verdict.hidden[places] = await self._retimed_copies(selection, samples[places])
+                decision.duplicates[places] = await self._retimed_copies(selection, samples[places])
             except self._deferred:
-                verdict.undecided[places] = True
-        return verdict
+                decision.undecided[places] = True
+        return decision
 
     async def _retimed_copies(self, selection: Selection, suspects: Samples) -> Mask:
         around, digests = [np.zeros(0, DIGEST)], digests_of(suspects)
 
         async def take_recent(selection: Selection, recent: Samples) -> Mask:
             """Here they still have their sessions, which a scan does not give out."""
-            around.append(digests_of(recent[~(await self._by_rules(selection, recent))[0].hidden]))
+            around.append(digests_of(recent[~(await self._by_rules(selection, recent))[0].duplicates]))
             return np.ones(len(recent), bool)
 
-        wanted = Scan(selection.only(digests["position"]), *time_around(digests), hider=take_recent)
+        wanted = Scan(selection.only(digests["position"]), *time_around(digests), find_duplicates=take_recent)
         async for flushed in scan(self._tiers, wanted):
             around.append(digests_of(flushed))
         return await asyncio.to_thread(retimed_copies, digests, np.concatenate(around))
 
     async def _by_neighbours(self, selection: Selection, samples: Samples) -> Mask:
-        hidden, marked = np.zeros(len(samples), bool), np.flatnonzero(samples.rows["other_time"])
+        duplicates, marked = np.zeros(len(samples), bool), np.flatnonzero(samples.rows["other_time"])
         rows = samples.rows.take(marked)
         for rule in RULES:
             if len(places := marked[rule.suspects(rows)]):
@@ -92,49 +92,49 @@ class Hiding:
                 first, last = int(suspects["time"].min()) - rule.before, int(suspects["time"].max()) + rule.after
                 chunks = scan(self._tiers, Scan(selection.only(suspects["position"]), first, last))
                 around = [np.zeros(0, DIGEST)] + [digests_of(chunk) async for chunk in chunks]
-                hidden[places] |= rule.copies(suspects, np.concatenate(around))
-        return hidden
+                duplicates[places] |= rule.copies(suspects, np.concatenate(around))
+        return duplicates
 
-    async def _by_rules(self, selection: Selection, samples: Samples) -> tuple[Verdict, list[int]]:
+    async def _by_rules(self, selection: Selection, samples: Samples) -> tuple[Decision, list[int]]:
         """With the positions of the channels that have had more than one holder."""
         try:
-            verdict = Verdict(await self._by_neighbours(selection, samples), np.zeros(len(samples), bool))
+            decision = Decision(await self._by_neighbours(selection, samples), np.zeros(len(samples), bool))
         except self._deferred:
-            verdict = Verdict(np.zeros(len(samples), bool), samples.rows["flags"] & Flag.REDELIVERED != 0)
-        personal = np.flatnonzero(samples.rows["flags"] & PERSONAL)
-        if not len(personal := personal[owners(samples.rows)[1][personal] != 0]):
-            return verdict, []
-        copied = await asyncio.to_thread(copied_initials, samples, personal)
-        verdict.hidden[copied] = True
-        personal = await asyncio.to_thread(unsettled, samples, personal[~verdict.hidden[personal]], copied)
+            decision = Decision(np.zeros(len(samples), bool), samples.rows["flags"] & Flag.REDELIVERED != 0)
+        per_holder = np.flatnonzero(samples.rows["flags"] & PER_HOLDER)
+        if not len(per_holder := per_holder[owners(samples.rows)[1][per_holder] != 0]):
+            return decision, []
+        copied = await asyncio.to_thread(copied_initials, samples, per_holder)
+        decision.duplicates[copied] = True
+        per_holder = await asyncio.to_thread(unsettled, samples, per_holder[~decision.duplicates[per_holder]], copied)
         now = time.time_ns()
-        if not len(personal) or not (spans := await self._contested(selection, samples, personal, now)):
-            return verdict, []
-        verdict.undecided[await asyncio.to_thread(awaiting_a_holder, samples, personal, spans, now)] = True
-        await asyncio.to_thread(hide_strays, verdict, samples, personal, spans, now)
+        if not len(per_holder) or not (spans := await self._contested(selection, samples, per_holder, now)):
+            return decision, []
+        decision.undecided[await asyncio.to_thread(awaiting_a_holder, samples, per_holder, spans, now)] = True
+        await asyncio.to_thread(mark_strays, decision, samples, per_holder, spans, now)
         stored = await load_handovers(self._tiers.database, spans.values())
-        contests = await asyncio.to_thread(contests_of, samples, personal, spans, stored)
-        fresh = [c for c in contests if c.rivalry.needs_handover and c.rivalry.key not in stored]
-        if unknown := [c for c in fresh if self._reach_of(c.rivalry) != c.rivalry.senior.reach]:
+        contests = await asyncio.to_thread(contests_of, samples, per_holder, spans, stored)
+        fresh = [c for c in contests if c.overlap.needs_handover and c.overlap.key not in stored]
+        if unknown := [c for c in fresh if self._reach_of(c.overlap) != c.overlap.primary.reach]:
             try:
                 await self._work_out(selection, unknown)
             except self._deferred:
-                stuck = {c.position for c in unknown if self._reach_of(c.rivalry) != c.rivalry.senior.reach}
-                verdict.undecided[np.concatenate([c.places for c in contests if c.position in stuck])] = True
+                stuck = {c.position for c in unknown if self._reach_of(c.overlap) != c.overlap.primary.reach}
+                decision.undecided[np.concatenate([c.places for c in contests if c.position in stuck])] = True
                 contests = [c for c in contests if c.position not in stuck]
-            # Compaction may meanwhile have filed the junior's samples, which were then taken for the senior's.
+            # Compaction may meanwhile have flushed the secondary's samples, which were then taken for the primary's.
             stored = await load_handovers(self._tiers.database, spans.values())
-        self.final.update(await asyncio.to_thread(decide, verdict, samples, contests, stored, self._worked_out, now))
-        return verdict, list(spans)
+        self.final.update(await asyncio.to_thread(decide, decision, samples, contests, stored, self._worked_out, now))
+        return decision, list(spans)
 
-    def _reach_of(self, rivalry: Rivalry) -> int | None:
-        return known.reach if (known := self._worked_out.get(rivalry.key)) else None
+    def _reach_of(self, overlap: Overlap) -> int | None:
+        return known.reach if (known := self._worked_out.get(overlap.key)) else None
 
     async def _contested(
-        self, selection: Selection, samples: Samples, personal: Column, now: int
+        self, selection: Selection, samples: Samples, per_holder: Column, now: int
     ) -> dict[int, list[Span]]:
         """By position, the spans of the channels that more than one session has held around the samples' time."""
-        rows = samples.rows.take(personal)
+        rows = samples.rows.take(per_holder)
         ids = selection.ids[np.flatnonzero(np.bincount(owners(rows)[0]))]
         since = max(int(arrivals(rows).min()) - _SKEW_NS, EARLIEST)
         found, spans = await contested_spans(self._tiers.database, ids.tolist(), since, now), defaultdict(list)
@@ -154,12 +154,12 @@ class Hiding:
             by_moment[contest.last_moment].append(contest)
         for moment, some in by_moment.items():
             theirs = selection.only(np.array([contest.position for contest in some]))
-            filed = last_of_each(by_channel(await self._tiers.last_flushed(theirs, moment)))
-            await asyncio.to_thread(self._settle, some, filed, recent, places)
+            flushed = last_of_each(by_channel(await self._tiers.last_flushed(theirs, moment)))
+            await asyncio.to_thread(self._settle, some, flushed, recent, places)
 
-    def _settle(self, contests: list[Contest], filed: Samples, recent: Samples, places: dict[int, Column]) -> None:
-        lines = {position: line for line, position in enumerate(filed.rows["channel"].tolist())}
-        for position, _, rivalry, moment in contests:
-            line = lines.get(position, len(filed))
+    def _settle(self, contests: list[Contest], flushed: Samples, recent: Samples, places: dict[int, Column]) -> None:
+        lines = {position: line for line, position in enumerate(flushed.rows["channel"].tolist())}
+        for position, _, overlap, moment in contests:
+            line = lines.get(position, len(flushed))
             own = recent[places.get(position, slice(0))].packed()
-            self._worked_out[rivalry.key] = work_out(rivalry, moment, filed[line : line + 1].packed(), own)
+            self._worked_out[overlap.key] = work_out(overlap, moment, flushed[line : line + 1].packed(), own)

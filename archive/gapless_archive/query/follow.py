@@ -12,7 +12,7 @@ from gapless_archive.model.columns import Column
 from gapless_archive.model.errors import FellBehind, Moved
 from gapless_archive.model.results import EARLIEST
 from gapless_archive.model.rows import size_of
-from gapless_archive.query.deduplication import Hiding
+from gapless_archive.query.deduplication import Deduplicator
 from gapless_archive.query.tiers import Tiers
 from gapless_archive.recent.backlog import ROW_GRACE_SECONDS
 from gapless_archive.recent.blocks import blocks_with
@@ -93,7 +93,7 @@ async def follow(tiers: Tiers, names: Sequence[str], known: Samples) -> AsyncGen
                 selection = await tiers.select(names)
             entries = blocks_with(await load_entries(tiers.database, writes), selection)
             async for chunk in tiers.recent.chunks(entries, selection):
-                chunk = chunk[~await Hiding(tiers).hidden(selection, chunk)]
+                chunk = chunk[~await Deduplicator(tiers).duplicates(selection, chunk)]
                 chunk.rows["channel"] &= np.uint64(0xFFFFFFFF)
                 if len(novel := await asyncio.to_thread(memory.novel, chunk)):
                     yield novel

@@ -9,7 +9,7 @@ from gapless_archive.model.rows import owners
 from gapless_archive.model.selection import Selection
 from gapless_archive.model.tier import Scan
 from gapless_archive.query.chunks import gather
-from gapless_archive.query.deduplication import Hiding
+from gapless_archive.query.deduplication import Deduplicator
 from gapless_archive.query.scan import scan
 from gapless_archive.query.tiers import Tiers
 from gapless_common.samples import Samples
@@ -20,10 +20,10 @@ async def last_samples(tiers: Tiers, selection: Selection, time: int) -> Samples
 
     PostgreSQL is read first: samples only ever move from there to the files, so none can slip between the two.
     """
-    hider, floors = Hiding(tiers).hidden, await last_lost(tiers.database, selection, time)
+    find_duplicates, floors = Deduplicator(tiers).duplicates, await last_lost(tiers.database, selection, time)
     found, best, doubtful = list[Samples](), np.full(len(selection), EARLIEST), np.zeros(len(selection), bool)
     for tier in reversed(tiers.oldest_first):
-        samples, doubted = await tier.last(Scan(selection, EARLIEST, time, hider=hider), best)
+        samples, doubted = await tier.last(Scan(selection, EARLIEST, time, find_duplicates=find_duplicates), best)
         np.maximum.at(best, owners(samples.rows)[0], samples.rows["time"])
         found, doubtful = [samples, *found], doubtful | doubted
     answers = by_channel(newest(Samples.join(found)))
@@ -38,6 +38,10 @@ async def last_samples(tiers: Tiers, selection: Selection, time: int) -> Samples
     pieces = [answers[~unsure[answers.rows["channel"]]]]
     for position, last in dict(answers.rows[["channel", "time"]][unsure[answers.rows["channel"]]].tolist()).items():
         pieces.append(
-            (await gather(scan(tiers, Scan(selection.only(np.array([position])), last, last, hider=hider))))[-1:]
+            (
+                await gather(
+                    scan(tiers, Scan(selection.only(np.array([position])), last, last, find_duplicates=find_duplicates))
+                )
+            )[-1:]
         )
     return by_channel(Samples.join(pieces)).packed()

@@ -11,7 +11,7 @@ from gapless_archive.model.rows import footprints, size_of
 from gapless_archive.model.tier import ScanRange
 from gapless_common.samples import Samples
 
-PILE_BYTES = 96 << 20
+BUFFER_BYTES = 96 << 20
 CHUNK_BYTES = 12 << 20
 # A piece this large is worth a chunk of its own, which saves copying it.
 LONE_BYTES = 1 << 19
@@ -24,7 +24,7 @@ class _Piece(NamedTuple):
     samples: Samples
 
 
-class Pile:
+class MergeBuffer:
     def __init__(self, left: ScanRange) -> None:
         self._left = left
         self._pieces: list[_Piece] = []
@@ -36,7 +36,7 @@ class Pile:
         """Chunks in the scan's order. The caller knows that no more samples before the key can come."""
         ready, self._pieces = self._split(key)
         self._left.reached = max(self._left.reached, key)
-        if sum(piece.bytes for piece in self._pieces) > PILE_BYTES:
+        if sum(piece.bytes for piece in self._pieces) > BUFFER_BYTES:
             keys = np.concatenate([self._keys(piece.samples) for piece in self._pieces])
             self._left.limit = int(np.partition(keys, len(keys) // 2)[len(keys) // 2])
             self._pieces, _ = self._split(self._left.limit + 1)

@@ -21,10 +21,10 @@ from gapless_archive.model.columns import Column, positions_in
 from gapless_archive.model.results import EARLIEST, LATEST, Coverage, Described, Facts
 from gapless_archive.model.selection import Selection
 from gapless_archive.model.tier import Scan
-from gapless_archive.parquet.last_values import COUNTS, combine, note
+from gapless_archive.parquet.last_values import COUNTS, combine, index_of
 from gapless_archive.parquet.parts import newest_index
 from gapless_archive.query.bins import binned
-from gapless_archive.query.deduplication import Hiding
+from gapless_archive.query.deduplication import Deduplicator
 from gapless_archive.query.follow import follow
 from gapless_archive.query.lookup import last_samples
 from gapless_archive.query.scan import scan
@@ -136,8 +136,8 @@ class Reader:
     async def _scan(
         self, names: Sequence[str], first: int, last: int, *, backwards: bool, event: int | None = None
     ) -> AsyncGenerator[Samples]:
-        selection, hider = await self._tiers.select(names), Hiding(self._tiers).hidden
-        wanted = Scan(selection, _clamp(first), _clamp(last), backwards, hider, event)
+        selection, find_duplicates = await self._tiers.select(names), Deduplicator(self._tiers).duplicates
+        wanted = Scan(selection, _clamp(first), _clamp(last), backwards, find_duplicates, event)
         async with aclosing(scan(self._tiers, wanted)) as chunks:
             async for chunk in chunks:
                 yield chunk
@@ -145,16 +145,16 @@ class Reader:
     async def _facts(self, selection: Selection) -> dict[str, Facts]:
         async with self._database.snapshot() as connection:
             directory, head = await self._tiers.recent.directory(connection), await newest_index(connection)
-        pieces = [await self._tiers.shelf.notes(head)]
+        pieces = [await self._tiers.cache.index(head)]
         async for chunk in self._tiers.recent.chunks(blocks_with(directory, selection), selection):
-            pieces.append(await asyncio.to_thread(lambda samples: note(by_channel(samples), selection.keys), chunk))
+            pieces.append(await asyncio.to_thread(lambda samples: index_of(by_channel(samples), selection.keys), chunk))
             if len(pieces) > 8:
                 pieces = [await asyncio.to_thread(combine, pieces)]
-        notes = await asyncio.to_thread(combine, pieces)
-        lines = notes.find(selection.keys[selection.positions])
+        index = await asyncio.to_thread(combine, pieces)
+        lines = index.find(selection.keys[selection.positions])
         positions, lines = selection.positions[lines >= 0], lines[lines >= 0]
-        tallies = notes.tallies.take(lines)
-        columns = (tallies["first_time"], notes.newest.rows["time"][lines], *(tallies[name] for name in COUNTS))
+        tallies = index.tallies.take(lines)
+        columns = (tallies["first_time"], index.newest.rows["time"][lines], *(tallies[name] for name in COUNTS))
         rows = zip(positions.tolist(), *(column.tolist() for column in columns), strict=True)
         return {selection.names[position]: Facts(*facts) for position, *facts in rows}
 

@@ -11,7 +11,7 @@ from contextlib import suppress
 
 from gapless_archive.model.errors import Moved
 from gapless_archive.model.tier import Scan, ScanRange
-from gapless_archive.query.merge_buffer import Pile
+from gapless_archive.query.merge_buffer import MergeBuffer
 from gapless_archive.query.tiers import Tiers
 from gapless_common.samples import Samples
 
@@ -28,12 +28,12 @@ async def scan(tiers: Tiers, wanted: Scan) -> AsyncGenerator[Samples]:
             # In one snapshot each sample is in exactly one tier.
             async with tiers.database.snapshot() as snapshot:
                 cursors = [await tier.cursor(snapshot, wanted, left) for tier in tiers.oldest_first]
-            pile = Pile(left)
+            buffer = MergeBuffer(left)
             while left.reached <= left.limit:
                 if (cursor := min(cursors, key=lambda each: each.next_key())).next_key() <= left.limit:
-                    pile.add(await cursor.load(budget))
+                    buffer.add(await cursor.load(budget))
                 budget = min(4 * budget, LOAD_BYTES)
                 complete_before = min(left.limit + 1, *(each.next_key() for each in cursors))
-                for chunk in await asyncio.to_thread(pile.take_before, complete_before):
+                for chunk in await asyncio.to_thread(buffer.take_before, complete_before):
                     yield chunk
         first, last = (first, ~left.reached) if wanted.backwards else (left.reached, last)

@@ -12,7 +12,7 @@ from gapless_archive.model.errors import Moved
 from gapless_archive.model.results import EARLIEST
 from gapless_archive.model.selection import Selection
 from gapless_archive.model.tier import Scan, Tier
-from gapless_archive.parquet.cache import Shelf
+from gapless_archive.parquet.cache import FileCache
 from gapless_archive.parquet.tier import Parquet
 from gapless_archive.recent.tier import Recent
 from gapless_common.database import Database
@@ -26,9 +26,9 @@ class Tiers:
         self.database = database
         self.storages = storages
         self.channels = Channels()
-        self.shelf = Shelf(database, storages)
+        self.cache = FileCache(database, storages)
         self.recent = Recent(database, storages)
-        self.parquet = Parquet(database, self.shelf)
+        self.parquet = Parquet(database, self.cache)
         self.oldest_first: tuple[Tier, ...] = (self.parquet, self.recent)
 
     async def refresh(self) -> Channels:

@@ -1,4 +1,4 @@
-"""The writes as compaction sees them: they are `recent`, then flushed (the state `filed`), and then `purged`."""
+"""The writes as compaction sees them: they are `recent`, then flushed (the state `flushed`), and then `purged`."""
 
 import asyncio
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Deposits: files that hold a write's blocks of large values until compaction has filed them.
+"""Deposits: files that hold a write's blocks of large values until compaction has flushed them.
 
 PostgreSQL would put each byte on its disk at least twice, and take five times the CPU. A deposit is durable before the
 write that names it is committed. It is named by the time at which it was made, so that one without a write can be aged.
@@ -17,7 +17,7 @@ from zlib_ng.zlib_ng import crc32
 
 from gapless_archive.catalog.storages import Storages
 from gapless_archive.model.columns import Column
-from gapless_archive.model.errors import CatalogError, DamagedFile, NotFound, StorageUnavailable
+from gapless_archive.model.errors import DamagedFile, NotFound, Refused, StorageUnavailable
 from gapless_archive.objectstore.storage import DEPOSITS_FOLDER, Storage
 from gapless_common.batch import checksum_of
 from gapless_common.errors import cause_of
@@ -67,7 +67,7 @@ class Depositor:
         try:
             async with asyncio.timeout(_PATIENCE_SECONDS):
                 await asyncio.get_running_loop().run_in_executor(self._threads, work, await self._storages.archive())
-        except (TimeoutError, StorageUnavailable, CatalogError) as error:
+        except (TimeoutError, StorageUnavailable, Refused) as error:
             log.warning("large values go into PostgreSQL for now: %s", cause_of(error))
             self._resting_until = time.monotonic() + _REST_SECONDS
             return False
@@ -84,7 +84,7 @@ def read_deposit(storage: Storage, deposit: int, starts: Column, sizes: Column) 
                 raise DamagedFile(f"the archive's file {path} is damaged: a checksum is wrong", path)
     except NotFound as error:
         raise DamagedFile(f"the archive's file {path} is missing", path) from error
-    except CatalogError as error:
+    except Refused as error:
         raise DamagedFile(f"the archive's file {path} cannot be opened: {error}", path) from error
     return blocks
 
@@ -105,5 +105,5 @@ def list_deposits(storage: Storage) -> list[int]:
 
 def delete_deposits(storage: Storage, deposits: Iterable[int]) -> None:
     for deposit in deposits:
-        with suppress(CatalogError):
+        with suppress(Refused):
             storage.delete(path_of(deposit))

@@ -5,14 +5,14 @@ import hmac
 import asyncpg
 
 from gapless_archive.catalog.views import where
-from gapless_archive.model.errors import CatalogError, NotFound
+from gapless_archive.model.errors import NotFound, Refused
 from gapless_archive.workflows.views import AttemptView, JobView
 from gapless_common.control.jobs import storable
 from gapless_common.database import Connection, Database, Executor
 from gapless_common.resources.workflow import Step
 
 
-class Over(CatalogError):
+class Over(Refused):
     """The attempt has been ended, or there is none with this secret."""
 
     status = 410

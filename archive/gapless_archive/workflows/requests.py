@@ -7,7 +7,7 @@ import asyncpg
 
 from gapless_archive.catalog.datasets import lock_dataset_by_id
 from gapless_archive.catalog.views import View, where
-from gapless_archive.model.errors import CatalogError, Conflict, NotFound
+from gapless_archive.model.errors import Conflict, NotFound, Refused
 from gapless_archive.workflows.jobs import revive_jobs
 from gapless_archive.workflows.views import RunView, WorkflowView
 from gapless_common.database import Connection, Database, Executor
@@ -23,7 +23,7 @@ _CONDITIONS = {
 }
 
 
-class QueueFull(CatalogError):
+class QueueFull(Refused):
     status = 429
 
 

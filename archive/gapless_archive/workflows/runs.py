@@ -13,7 +13,7 @@ from gapless_archive.catalog.datasets import close_dataset, delete_dataset, ensu
 from gapless_archive.catalog.files import files_held_by, files_in, release_files
 from gapless_archive.catalog.requests import start_upload
 from gapless_archive.catalog.storages import is_storage
-from gapless_archive.model.errors import CatalogError, NotFound
+from gapless_archive.model.errors import NotFound, Refused
 from gapless_archive.workflows.jobs import add_jobs, cancel_jobs
 from gapless_common.database import Connection, Database
 from gapless_common.resources.base import GROUP
@@ -86,7 +86,7 @@ async def _advance(connection: Connection, run: asyncpg.Record) -> bool:
             async with connection.transaction():
                 if not (trouble := await _parked_jobs(connection, run)):
                     await _take_next_step(connection, run, tasks)
-        except CatalogError as error:
+        except Refused as error:
             trouble = str(error)
         if trouble:
             log.warning("run %d of %s is parked: %s", run["id"], run["workflow"], trouble)

@@ -44,7 +44,7 @@ class DataDir:
         self.targets = self.path / "metrics"
         self._state_file = self.path / "run.json"
 
-    def claim(self) -> None:
+    def reserve(self) -> None:
         """For the life of this process."""
         self.logs.mkdir(parents=True, exist_ok=True)
         descriptor = os.open(self.path / "up.lock", os.O_RDWR | os.O_CREAT, 0o600)

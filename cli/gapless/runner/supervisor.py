@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
-from gapless.addresses import check_free, claim, host_and_port
+from gapless.addresses import check_free, host_and_port, reserve
 from gapless.errors import GaplessError
 from gapless.output import say
 from gapless.runner.child import Child
@@ -35,7 +35,7 @@ def run(options: Options) -> None:
     """Returns after an orderly stop."""
     tokens(options.host)
     data_dir = DataDir(options.data_dir)
-    data_dir.claim()
+    data_dir.reserve()
     state = data_dir.read_state()
     orphans = Orphans(state.processes)
     # Its workers are not waited for. They are still trying to deliver, and the new stores will take their batches.
@@ -59,7 +59,7 @@ def _claim_address(options: Options) -> None:
     address = host_and_port(options.host, options.port)
     try:
         check_free(options.host, options.port)
-        claim(f"up {address}")
+        reserve(f"up {address}")
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             raise GaplessError(

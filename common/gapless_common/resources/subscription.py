@@ -118,7 +118,7 @@ class Recipe(Model):
     audit: Audit = Audit()
     """How quiet channels are checked."""
     max_skew: Duration = 5
-    """How far the source's clock may be off before samples are filed under their arrival. By default 5s."""
+    """How far the source's clock may be off before samples are stored under their arrival. By default 5s."""
 
     @model_validator(mode="after")
     def _tags_come_from_pva(self) -> Self:

@@ -8,7 +8,7 @@ from gapless_operator.core.model.life import STATE
 from gapless_operator.core.model.status import LISTED, Explained, Notice, Placement, SubscriptionStatus
 
 
-class Ledger:
+class Changes:
     def __init__(self) -> None:
         self.tally: Counter[str] = Counter()
         self.notices: list[Notice] = []

@@ -3,21 +3,21 @@
 from collections.abc import Iterable, Mapping
 
 from gapless_common.resources.pool import Role
-from gapless_operator.core.changes import Ledger
+from gapless_operator.core.changes import Changes
 from gapless_operator.core.model.events import OriginStored, SubscriptionApplied
 from gapless_operator.core.model.graph import Channel, Claim, Pool, Version
 from gapless_operator.core.model.timing import Timing
 from gapless_operator.core.probation import Probations
-from gapless_operator.core.work_queue import Agenda
+from gapless_operator.core.work_queue import WorkQueue
 
 
 class Claims:
-    def __init__(self, timing: Timing, pools: dict[str, Pool], agenda: Agenda, ledger: Ledger) -> None:
-        self._pools, self._agenda, self._ledger = pools, agenda, ledger
+    def __init__(self, timing: Timing, pools: dict[str, Pool], queue: WorkQueue, changes: Changes) -> None:
+        self._pools, self._queue, self._changes = pools, queue, changes
         self.by_name: dict[str, Claim] = {}
         # Every channel that is named or held.
         self.channels: dict[str, Channel] = {}
-        self.probations = Probations(timing, ledger, self.channels)
+        self.probations = Probations(timing, changes, self.channels)
 
     def channel(self, name: str) -> Channel:
         if (channel := self.channels.get(name)) is None:
@@ -27,14 +27,14 @@ class Claims:
     def recall(self, stored: OriginStored) -> None:
         for channel in map(self.channel, stored.channels):
             channel.origin, channel.source = stored.origin, stored.source
-            self._agenda.add(channel)
+            self._queue.add(channel)
 
     def apply(self, event: SubscriptionApplied) -> None:
         metadata, spec = event.subscription.metadata, event.subscription.spec
         claim = self.by_name.setdefault(metadata.name, Claim(metadata.name, event.created_ns))
         before = self._terms(claim)
         claim.created_ns, claim.generation, claim.labels = event.created_ns, event.generation, metadata.labels
-        self.probations.edit(claim, Version.of(spec), self._agenda.now)
+        self.probations.edit(claim, Version.of(spec), self._queue.now)
         claim.replicas, claim.suspended = spec.replicas, spec.suspend
         self._select_pools(claim)
         prefix = spec.source.prefix
@@ -54,12 +54,12 @@ class Claims:
                 self._revisit(claim)
 
     def review_probations(self) -> None:
-        for claim in self.probations.review(self._agenda.now):
+        for claim in self.probations.review(self._queue.now):
             self._revisit(claim)
 
     def _revisit(self, claim: Claim) -> None:
-        self._ledger.touch(claim)
-        self._agenda.extend(map(self.channels.__getitem__, claim.names))
+        self._changes.touch(claim)
+        self._queue.extend(map(self.channels.__getitem__, claim.names))
 
     def _select_pools(self, claim: Claim) -> None:
         pools = self._pools.values()
@@ -75,7 +75,7 @@ class Claims:
 
     def _rename(self, claim: Claim, names: dict[str, None], touch_all: bool) -> None:
         before, claim.names = claim.names, names
-        self._ledger.touch(claim)
+        self._changes.touch(claim)
         for name in before:
             if name not in names:
                 channel = self.channels[name]
@@ -93,9 +93,9 @@ class Claims:
             for claim in claims[1:]:
                 claim.conflicts[channel] = None
             for claim in claims:
-                self._ledger.touch(claim)
+                self._changes.touch(claim)
         channel.claims = tuple(claims)
-        self._agenda.add(channel)
+        self._queue.add(channel)
 
 
 def select_pool(pools: Iterable[Pool], labels: Mapping[str, str], role: Role, quarantine: bool = False) -> Pool | None:

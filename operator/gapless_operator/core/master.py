@@ -5,7 +5,7 @@ from random import Random
 from gapless_common.resources.pool import WorkerPoolSpec
 from gapless_operator.core.balance import Balancer
 from gapless_operator.core.bulletins import Bulletins
-from gapless_operator.core.changes import Ledger, status_of
+from gapless_operator.core.changes import Changes, status_of
 from gapless_operator.core.claims import Claims
 from gapless_operator.core.model import events
 from gapless_operator.core.model.graph import Worker
@@ -16,7 +16,7 @@ from gapless_operator.core.origins import Origins
 from gapless_operator.core.reconcile import Reconciler
 from gapless_operator.core.reports import Reports
 from gapless_operator.core.roster import Roster
-from gapless_operator.core.work_queue import Agenda
+from gapless_operator.core.work_queue import WorkQueue
 from gapless_protos.control_pb2 import FromMaster, FromWorker, Receipt, Relink, Report
 
 
@@ -28,13 +28,13 @@ class Core:
         # A worker has seen a newer epoch. This core commands no more.
         self.deposed = False
         self._timing, self._random = timing, random
-        self._agenda = Agenda()
-        self.ledger = Ledger()
-        self.roster = Roster(timing, self._agenda, self.ledger)
-        self.claims = Claims(timing, self.roster.pools, self._agenda, self.ledger)
-        self._reports = Reports(self.claims, self._agenda, self.ledger)
-        self._bulletins = Bulletins(timing, self._agenda)
-        self._reconciler = Reconciler(timing, self._agenda, self.ledger, Origins(timing, self._agenda, self._bulletins))
+        self._queue = WorkQueue()
+        self.changes = Changes()
+        self.roster = Roster(timing, self._queue, self.changes)
+        self.claims = Claims(timing, self.roster.pools, self._queue, self.changes)
+        self._reports = Reports(self.claims, self._queue, self.changes)
+        self._bulletins = Bulletins(timing, self._queue)
+        self._reconciler = Reconciler(timing, self._queue, self.changes, Origins(timing, self._queue, self._bulletins))
         self._balancer = Balancer(timing)
         self._synced = False
         self._outbox: list[tuple[str, FromMaster]] = []
@@ -50,10 +50,10 @@ class Core:
     @property
     def busy(self) -> bool:
         """Whether another step should follow at once."""
-        return self.settled and bool(self._agenda)
+        return self.settled and bool(self._queue)
 
     def handle(self, event: events.Event, now: float) -> None:
-        self._agenda.now = now
+        self._queue.now = now
         match event:
             case events.Heard(session, message):
                 self._hear(session, message)
@@ -79,7 +79,7 @@ class Core:
 
     def step(self, now: float) -> list[tuple[str, FromMaster]]:
         """Decide, and return the messages to send, each with its worker's session."""
-        self._agenda.now = now
+        self._queue.now = now
         self.roster.watch()
         if self.settled:
             self._place(now)
@@ -90,14 +90,14 @@ class Core:
         return [] if self.deposed else outbox
 
     def take_notices(self) -> list[Notice]:
-        notices, self.ledger.notices = self.ledger.notices, []
+        notices, self.changes.notices = self.changes.notices, []
         return notices
 
     def take_subscription_statuses(self) -> dict[str, SubscriptionStatus]:
         """Those that may have changed. There are none while the counts are in the middle of a change."""
         if not self.settled or self.busy:
             return {}
-        current = (claim for claim in self.ledger.take_touched() if self.claims.by_name.get(claim.name) is claim)
+        current = (claim for claim in self.changes.take_touched() if self.claims.by_name.get(claim.name) is claim)
         return {claim.name: status_of(claim) for claim in current}
 
     def take_pool_statuses(self) -> dict[str, PoolStatus]:
@@ -110,30 +110,30 @@ class Core:
     def _change_pool(self, name: str, spec: WorkerPoolSpec | None) -> None:
         pool = self.roster.pool(name)
         if pool.spec is None:
-            pool.staffed_at = self._agenda.now
+            pool.staffed_at = self._queue.now
         pool.spec = spec
         self._pool_statuses.pop(name, None)
         self.claims.pools_changed()
-        self._agenda.extend(self._agenda.wanting)
+        self._queue.extend(self._queue.wanting)
 
     def _place(self, now: float) -> None:
-        if now >= self._balance_at and not self._agenda and self.roster.suspected_at is None:
+        if now >= self._balance_at and not self._queue and self.roster.suspected_at is None:
             self._balance_at = now + 1
             for pool in self.roster.pools.values():
-                self._agenda.extend(self._balancer.balance(pool, now))
+                self._queue.extend(self._balancer.balance(pool, now))
         for pool in self.roster.pools.values():
             pool.refresh()
-        for channel in self._agenda.take(self._timing.step_size):
+        for channel in self._queue.take(self._timing.step_size):
             self._reconciler.reconcile(channel)
             forgettable = channel.stage is Stage.REMOVED and not channel.holds and not channel.claims
             if forgettable and self.claims.channels.get(channel.name) is channel:
                 del self.claims.channels[channel.name]
-        if not self._agenda:
+        if not self._queue:
             self.claims.review_probations()
-            self.ledger.notices += self._bulletins.take_due()
+            self.changes.notices += self._bulletins.take_due()
         full = {worker for worker in self.roster.workers.values() if worker.wanted >= worker.capacity}
         if self._full - full:
-            self._agenda.extend(self._agenda.wanting)
+            self._queue.extend(self._queue.wanting)
         self._full = full
 
     def _hear(self, session: str, message: FromWorker) -> None:
@@ -149,7 +149,7 @@ class Core:
                 self.roster.stopped(worker)
             self._send(session, FromMaster(link=message.link, relink=Relink()))
             return
-        worker.heard = self._agenda.now
+        worker.heard = self._queue.now
         report = message.report
         if report.stopped:
             self.roster.stopped(worker)
@@ -177,7 +177,7 @@ class Core:
             self.roster.drain(worker)
         if report.complete and not link.queued and not link.in_flight and report.digest != worker.digest:
             message = f"{worker.name} does not hold what the Master thought, and will list its channels again"
-            self.ledger.notices.append(Notice("WorkerPool", worker.pool.name, "Drift", message, warning=True))
+            self.changes.notices.append(Notice("WorkerPool", worker.pool.name, "Drift", message, warning=True))
             worker.present = False
             self._send(worker.session, FromMaster(link=link.number, relink=Relink()))
 

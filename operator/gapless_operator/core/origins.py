@@ -5,12 +5,12 @@ from gapless_operator.core.bulletins import Bulletins
 from gapless_operator.core.model.graph import Channel, Claim, Hold
 from gapless_operator.core.model.status import Remark
 from gapless_operator.core.model.timing import Timing
-from gapless_operator.core.work_queue import Agenda
+from gapless_operator.core.work_queue import WorkQueue
 
 
 class Origins:
-    def __init__(self, timing: Timing, agenda: Agenda, bulletins: Bulletins) -> None:
-        self._timing, self._agenda, self._bulletins = timing, agenda, bulletins
+    def __init__(self, timing: Timing, queue: WorkQueue, bulletins: Bulletins) -> None:
+        self._timing, self._queue, self._bulletins = timing, queue, bulletins
 
     def follow(self, channel: Channel, claim: Claim, holds: list[Hold]) -> None:
         """`holds` are those by the claim's recipe, the oldest first."""
@@ -28,7 +28,7 @@ class Origins:
     def pause(self, channel: Channel) -> None:
         """The channel is not being followed, so this time must not count against any holder."""
         for wait in ("left", "split"):
-            self._agenda.lasted(channel, wait, False, 0)
+            self._queue.lasted(channel, wait, False, 0)
 
     def _settle(self, channel: Channel, claim: Claim, holds: list[Hold]) -> bool:
         """Whether the holders remain at different origins, though they have had the time to change over."""
@@ -37,12 +37,12 @@ class Origins:
             channel.origin = found[0]
         # A holder that is not connected may be waiting for the origin to come back.
         patience = self._timing.changeover + (0 if all(h.connected for h in holds) else self._timing.disconnect_grace)
-        if self._agenda.lasted(channel, "left", bool(found) and channel.origin not in found, patience):
-            self._agenda.lasted(channel, "left", False, 0)
+        if self._queue.lasted(channel, "left", bool(found) and channel.origin not in found, patience):
+            self._queue.lasted(channel, "left", False, 0)
             change = f"it came from {channel.origin}, and now comes from {found[0]}"
             self._bulletins.add(claim, "OriginChanged", channel.name, change)
             channel.origin = found[0]
-        return self._agenda.lasted(channel, "split", len(set(found)) > 1, self._timing.changeover)
+        return self._queue.lasted(channel, "split", len(set(found)) > 1, self._timing.changeover)
 
     def _gather(self, channel: Channel, claim: Claim, holds: list[Hold], split: bool) -> None:
         """One remark on each topic: that of the oldest holder that has one."""

@@ -3,7 +3,7 @@
 If none does, the recipe that last worked comes back into force, and the edit is tried again from time to time.
 """
 
-from gapless_operator.core.changes import Ledger
+from gapless_operator.core.changes import Changes
 from gapless_operator.core.model.events import RecipeStored
 from gapless_operator.core.model.graph import Channel, Claim, Probation, Version
 from gapless_operator.core.model.status import Notice
@@ -12,8 +12,8 @@ from gapless_protos.control_pb2 import DOWN
 
 
 class Probations:
-    def __init__(self, timing: Timing, ledger: Ledger, channels: dict[str, Channel]) -> None:
-        self._timing, self._ledger, self._channels = timing, ledger, channels
+    def __init__(self, timing: Timing, changes: Changes, channels: dict[str, Channel]) -> None:
+        self._timing, self._changes, self._channels = timing, changes, channels
         self._stored: dict[str, RecipeStored] = {}
         self._open: dict[Claim, Probation] = {}
 
@@ -89,7 +89,7 @@ class Probations:
         return f"{channel.name}: {reason}"
 
     def _notice(self, claim: Claim, reason: str, message: str, warning: bool = False) -> None:
-        self._ledger.notices.append(Notice("Subscription", claim.name, reason, f"{claim.name}: {message}", warning))
+        self._changes.notices.append(Notice("Subscription", claim.name, reason, f"{claim.name}: {message}", warning))
 
 
 def _all_fail(claim: Claim) -> bool:

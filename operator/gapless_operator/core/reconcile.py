@@ -1,7 +1,7 @@
 """Brings one channel a step closer to what its Subscription asks, working from its state and not from an event."""
 
 from gapless_common.batch import Cause
-from gapless_operator.core.changes import Ledger
+from gapless_operator.core.changes import Changes
 from gapless_operator.core.model.graph import Channel, Claim, Hold
 from gapless_operator.core.model.life import Signal, Stage
 from gapless_operator.core.model.link import IF_DOWN
@@ -9,23 +9,23 @@ from gapless_operator.core.model.status import Notice
 from gapless_operator.core.model.timing import Timing
 from gapless_operator.core.origins import Origins
 from gapless_operator.core.plan import move, plan_on, shares_node
-from gapless_operator.core.work_queue import Agenda
+from gapless_operator.core.work_queue import WorkQueue
 from gapless_protos.control_pb2 import CONNECTING, DOWN, EXCESS, FLOWING
 
 _ON_TRIAL = (Stage.VALIDATING, Stage.REFUSED)
 
 
 class Reconciler:
-    def __init__(self, timing: Timing, agenda: Agenda, ledger: Ledger, origins: Origins) -> None:
-        self._timing, self._agenda, self._ledger, self._origins = timing, agenda, ledger, origins
+    def __init__(self, timing: Timing, queue: WorkQueue, changes: Changes, origins: Origins) -> None:
+        self._timing, self._queue, self._changes, self._origins = timing, queue, changes, origins
         # The protocols whose holders must not overlap, as workers have declared them.
         self.resumable: set[str] = set()
 
     def reconcile(self, channel: Channel) -> None:
-        self._agenda.wanting.pop(channel, None)
+        self._queue.wanting.pop(channel, None)
         if not channel.holds and self._rehome(channel):
             return
-        if self._agenda.lasted(channel, "unnamed", not channel.claims, self._timing.unnamed):
+        if self._queue.lasted(channel, "unnamed", not channel.claims, self._timing.unnamed):
             self._halt(channel, Signal.REMOVE, Cause.REMOVED)
         elif channel.claims and channel.claims[0].suspended:
             self._halt(channel, Signal.SUSPEND, Cause.SUSPENDED)
@@ -33,7 +33,7 @@ class Reconciler:
             self._record(channel, channel.claims[0])
         else:
             # It goes on by its old recipe, so it says nothing of the source that its Subscription has now.
-            self._ledger.count(channel)
+            self._changes.count(channel)
 
     def _rehome(self, channel: Channel) -> bool:
         """A short cut to what `_record` would do for most of a lost worker's channels, which lose data meanwhile."""
@@ -47,7 +47,7 @@ class Reconciler:
         worker.want(hold := worker.attach(channel), True)
         worker.start(hold, claim, throttled=False)
         channel.reason, channel.remarks = "", ()
-        self._ledger.count(channel, passing=True)
+        self._changes.count(channel, passing=True)
         return True
 
     def _halt(self, channel: Channel, signal: Signal, cause: Cause) -> None:
@@ -58,7 +58,7 @@ class Reconciler:
         for hold in channel.holds:
             if hold.worker.present:
                 hold.worker.stop(hold, cause)
-        self._ledger.count(channel)
+        self._changes.count(channel)
 
     def _record(self, channel: Channel, claim: Claim) -> None:
         channel.advance(Signal.RESUME)
@@ -85,7 +85,7 @@ class Reconciler:
                 if hold.worker.draining and hold.worker.present:
                     hold.worker.stop(hold, Cause.STOPPED)
         troubles = self._troubles(channel, wanted, replicas) if channel.stage is Stage.ACTIVE else ()
-        self._ledger.count(channel, marks + troubles, passing=bool(wanted) and wanted[-1].state == CONNECTING)
+        self._changes.count(channel, marks + troubles, passing=bool(wanted) and wanted[-1].state == CONNECTING)
 
     def _judge(self, channel: Channel, claim: Claim, holds: list[Hold]) -> None:
         """Move the channel through its life by what its holders report."""
@@ -93,7 +93,7 @@ class Reconciler:
         down = bool(states) and states.count(DOWN) == len(states)
         grace = self._timing.disconnect_grace if channel.stage is Stage.ACTIVE else 0
         silent = down and channel.stage not in _ON_TRIAL and not claim.tries_edit
-        if self._agenda.lasted(channel, "down", silent, grace):
+        if self._queue.lasted(channel, "down", silent, grace):
             channel.advance(Signal.SILENT)
         if any(hold.records and not hold.worker.validates for hold in holds):
             channel.advance(Signal.FLOWS)
@@ -108,25 +108,25 @@ class Reconciler:
             self._judge_limits(channel, claim, next((hold for hold in holds if hold.state == EXCESS), None))
 
     def _judge_limits(self, channel: Channel, claim: Claim, excess: Hold | None) -> None:
-        if self._agenda.lasted(channel, "calm", excess is None, self._timing.calm) or channel.stage in _ON_TRIAL:
+        if self._queue.lasted(channel, "calm", excess is None, self._timing.calm) or channel.stage in _ON_TRIAL:
             if channel.quarantined:
                 message = f"{channel.name} is no longer quarantined"
-                self._ledger.notices.append(Notice("Subscription", claim.name, "Released", message))
+                self._changes.notices.append(Notice("Subscription", claim.name, "Released", message))
             channel.quarantined = False
         elif excess and channel.stage is Stage.ACTIVE:
             if not channel.quarantined:
                 message = f"{channel.name} is quarantined: {excess.reason}"
-                self._ledger.notices.append(Notice("Subscription", claim.name, "Quarantined", message, warning=True))
+                self._changes.notices.append(Notice("Subscription", claim.name, "Quarantined", message, warning=True))
             channel.quarantined, channel.reason = True, f"quarantined: {excess.reason}"
 
     def _plan_trial(self, channel: Channel, claim: Claim) -> list[Hold]:
         if wanted := plan_on(claim.validators, channel, 1):
             return wanted
-        self._agenda.wanting[channel] = None
+        self._queue.wanting[channel] = None
         if claim.validators and claim.validators.expects_workers():
             deadline = claim.validators.staffed_at + self._timing.validator_patience
-            if self._agenda.now < deadline:
-                self._agenda.add_at(channel, deadline)
+            if self._queue.now < deadline:
+                self._queue.add_at(channel, deadline)
                 channel.reason = channel.reason or claim.validators.why_none(claim.protocol)
                 return []
         # Validation is a guard, and recording is the purpose: without a Validator, a worker tries the channel.
@@ -139,15 +139,15 @@ class Reconciler:
         """The holds that are wanted, and whether they are enough to let the others go."""
         wanted = plan_on(claim.quarantine, channel, replicas) if channel.quarantined else []
         if channel.quarantined and not wanted:
-            self._agenda.wanting[channel] = None
+            self._queue.wanting[channel] = None
         if wanted := wanted or plan_on(claim.acquirers, channel, replicas):
             # Only a channel with several holds can fail on one worker and not on another.
             if len(channel.holds) > 1 or channel.waits:
                 wanted = self._replace_failing(channel, claim, wanted)
             if len(wanted) < replicas or (replicas > 1 and shares_node(wanted)):
-                self._agenda.wanting[channel] = None
+                self._queue.wanting[channel] = None
             return wanted, len(wanted) == replicas or not wanted[0].worker.pool.expects_workers()
-        self._agenda.wanting[channel] = None
+        self._queue.wanting[channel] = None
         channel.reason = self._why_no_worker(claim)
         on_a_worker = any(hold.recipe and not (hold.stopping or hold.worker.validates) for hold in channel.holds)
         if on_a_worker and claim.acquirers and claim.acquirers.expects_workers():
@@ -166,8 +166,8 @@ class Reconciler:
                 channel.advance(Signal.NO_WORKER)
         else:
             failing = None
-        if self._agenda.lasted(channel, "failing", failing is not None, self._timing.retarget) and failing:
-            self._agenda.lasted(channel, "failing", False, 0)
+        if self._queue.lasted(channel, "failing", failing is not None, self._timing.retarget) and failing:
+            self._queue.lasted(channel, "failing", False, 0)
             if worker := failing.worker.pool.lightest(claim.protocol, [hold.worker for hold in channel.holds]):
                 move(failing, worker)
                 if failing.worker.present:

@@ -2,16 +2,16 @@
 
 import sys
 
-from gapless_operator.core.changes import Ledger
+from gapless_operator.core.changes import Changes
 from gapless_operator.core.claims import Claims
 from gapless_operator.core.model.graph import Channel, Worker, weigh
-from gapless_operator.core.work_queue import Agenda
+from gapless_operator.core.work_queue import WorkQueue
 from gapless_protos.control_pb2 import GONE, LEAVING, Holding
 
 
 class Reports:
-    def __init__(self, claims: Claims, agenda: Agenda, ledger: Ledger) -> None:
-        self._claims, self._agenda, self._ledger = claims, agenda, ledger
+    def __init__(self, claims: Claims, queue: WorkQueue, changes: Changes) -> None:
+        self._claims, self._queue, self._changes = claims, queue, changes
 
     def take(self, worker: Worker, holding: Holding) -> None:
         recipe, throttled, state, reason = holding.recipe, holding.throttled, holding.state, holding.reason
@@ -33,7 +33,7 @@ class Reports:
                 hold.origin, hold.remarks = origin, remarks
                 if hold.stopping:
                     worker.want(hold, False)
-                self._agenda.add(hold.channel)
+                self._queue.add(hold.channel)
             if updates >= 0 and not hold.stopping:
                 self._measure(hold.channel, updates, size)
 
@@ -45,13 +45,13 @@ class Reports:
     def _forget(self, worker: Worker, name: str) -> None:
         if hold := worker.holds.get(name):
             worker.detach(hold)
-            self._agenda.add(hold.channel)
+            self._queue.add(hold.channel)
 
     def _measure(self, channel: Channel, updates: float, size: float) -> None:
         if (updates, size) == (channel.updates, channel.bytes):
             return
         channel.updates, channel.bytes = updates, size
-        self._ledger.measured(channel)
+        self._changes.measured(channel)
         if (weight := weigh(updates, size)) != channel.weight:
             wanted = [hold for hold in channel.holds if hold.wanted]
             for hold in wanted:

@@ -1,19 +1,19 @@
 """Which workers there are: they join, drain, fall silent and leave."""
 
 from gapless_common.control.holds import HEARTBEAT_SECONDS
-from gapless_operator.core.changes import Ledger
+from gapless_operator.core.changes import Changes
 from gapless_operator.core.model.graph import Pool, Worker
 from gapless_operator.core.model.status import Notice
 from gapless_operator.core.model.timing import Timing
-from gapless_operator.core.work_queue import Agenda
+from gapless_operator.core.work_queue import WorkQueue
 from gapless_protos.control_pb2 import Hello
 
 _REMEMBERED = 10_000
 
 
 class Roster:
-    def __init__(self, timing: Timing, agenda: Agenda, ledger: Ledger) -> None:
-        self._timing, self._agenda, self._ledger = timing, agenda, ledger
+    def __init__(self, timing: Timing, queue: WorkQueue, changes: Changes) -> None:
+        self._timing, self._queue, self._changes = timing, queue, changes
         self.workers: dict[str, Worker] = {}
         self.pools: dict[str, Pool] = {}
         # Workers of the previous leader that have not listed what they hold. Nothing moves until there is none.
@@ -26,7 +26,7 @@ class Roster:
 
     def pool(self, name: str) -> Pool:
         if name not in self.pools:
-            self.pools[name] = Pool(name, staffed_at=self._agenda.now)
+            self.pools[name] = Pool(name, staffed_at=self._queue.now)
         return self.pools[name]
 
     def expect(self, session: str, name: str, pool: str) -> None:
@@ -63,11 +63,11 @@ class Roster:
         self._remove(worker)
 
     def broke(self, worker: Worker) -> None:
-        worker.present, worker.broke_at = False, self._agenda.now
+        worker.present, worker.broke_at = False, self._queue.now
 
     def watch(self) -> None:
         """Give up on workers that are out of touch, unless so many are that the fault is probably the Master's."""
-        now, timing = self._agenda.now, self._timing
+        now, timing = self._queue.now, self._timing
         if self._watched_at is not None and now - self._watched_at > HEARTBEAT_SECONDS:
             # The Master itself was held up, and heartbeats may be waiting to be read.
             for worker in self.workers.values():
@@ -88,7 +88,7 @@ class Roster:
         if most and self.suspected_at is None:
             self.suspected_at = now
             message = f"{len(quiet)} of {len(self.workers)} workers vanished at once; their channels stay for now"
-            self._ledger.notices.append(Notice("Master", "", "SuspectsItself", message, warning=True))
+            self._changes.notices.append(Notice("Master", "", "SuspectsItself", message, warning=True))
         if self.suspected_at is not None:
             if most and now - self.suspected_at < timing.suspicion:
                 return
@@ -107,7 +107,7 @@ class Roster:
         return len(some) >= 2 and 2 * len(some) > len(self.workers) and 2 * theirs > acquiring
 
     def _add(self, session: str, name: str, pool: str) -> Worker:
-        worker = Worker(session, name, self.pool(pool), heard=self._agenda.now)
+        worker = Worker(session, name, self.pool(pool), heard=self._queue.now)
         self.workers[session] = worker.pool.workers[session] = worker
         return worker
 
@@ -129,11 +129,11 @@ class Roster:
         worker.holds.clear()
 
     def _revisit(self, worker: Worker) -> None:
-        self._agenda.extend(hold.channel for hold in worker.holds.values())
-        self._agenda.extend(self._agenda.wanting)
+        self._queue.extend(hold.channel for hold in worker.holds.values())
+        self._queue.extend(self._queue.wanting)
 
     def _notice(self, worker: Worker, reason: str, message: str, warning: bool = False) -> None:
-        self._ledger.notices.append(Notice("WorkerPool", worker.pool.name, reason, message, warning))
+        self._changes.notices.append(Notice("WorkerPool", worker.pool.name, reason, message, warning))
 
 
 def _is_absent(worker: Worker) -> bool:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from gapless_operator.core.model.graph import Channel
 
 
-class Agenda:
+class WorkQueue:
     def __init__(self) -> None:
         self.now = 0.0
         self._queue: deque[Channel] = deque()

@@ -86,7 +86,7 @@ class Rig:
             pass
 
     async def let_time_pass(self):
-        """Run out every claim, reservation and pause."""
+        """Run out every lease, reservation and pause."""
         await self.sql("UPDATE datasets SET busy_until = NULL, due = now()")
         await self.sql("UPDATE files SET due = now() WHERE due IS NOT NULL")
 

@@ -13,7 +13,7 @@ from gapless_archive.catalog.storages import Storages
 from gapless_archive.inspector.survey import scan_next
 from gapless_archive.inspector.upload import upload_next
 from gapless_archive.inspector.verification import Pace, Verifier
-from gapless_archive.model.errors import CatalogError, Conflict, StorageFull
+from gapless_archive.model.errors import Conflict, Refused, StorageFull
 from gapless_archive.objectstore.storage import CHUNK_BYTES
 from tests.archive.catalog.rig import contents, write
 
@@ -70,7 +70,7 @@ async def test_a_file_that_is_shared_while_it_is_being_deleted_is_either_kept_or
         try:
             async with rig.database.transaction() as connection:
                 await attach_files(connection, await ensure_dataset(connection, f"new{file}"), [file])
-        except CatalogError:
+        except Refused:
             return None
         return f"f{file - 1}"
 

@@ -1,4 +1,4 @@
-"""`kill -9` at each step of filing a window, merging and deleting loses and repeats nothing."""
+"""`kill -9` at each step of flushing a window, merging and deleting loses and repeats nothing."""
 
 import asyncio
 import itertools
@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 import pytest
 
 from gapless_archive.catalog.deletion import delete_next
-from gapless_archive.compaction.flush import file_window
-from gapless_archive.compaction.lease import Turn
-from gapless_archive.compaction.sorting import Heap
+from gapless_archive.compaction.flush import flush_window
+from gapless_archive.compaction.lease import Lease
+from gapless_archive.compaction.sorting import SortBuffer
 from gapless_archive.model.results import EARLIEST, LATEST
 from gapless_archive.parquet.leases import Busy
 from gapless_archive.parquet.summaries import SUMMARY_NS
@@ -48,7 +48,7 @@ async def test_a_kill_at_each_step(crasher, database_url, storage_url):
     await archive.record("x", [0], [0], flags=Flag.RETIMED)
     await archive.compact()
     for step in itertools.count():
-        # Re-timed, so that nothing could hide a sample that was filed twice.
+        # Re-timed, so that nothing could hide a sample that was flushed twice.
         await archive.record("x", [step + 1], [step + 1], flags=Flag.RETIMED)
         # The index's files are merged by the same steps as the samples', so they are passed over to save time.
         await archive.sql("UPDATE parts SET failed = now() WHERE kind IN ('summaries', 'ledger')")
@@ -71,16 +71,16 @@ async def test_a_kill_at_each_step(crasher, database_url, storage_url):
 
 async def test_a_replica_that_wakes_after_its_job_was_taken_changes_nothing(archive, monkeypatch):
     await archive.record("x", [1], [1], flags=Flag.RETIMED)
-    commit = Turn.commit
+    commit = Lease.commit
 
-    def overtaken(turn, *arguments):
+    def overtaken(lease, *arguments):
         monkeypatch.undo()
-        return _after_takeover(archive, commit(turn, *arguments))
+        return _after_takeover(archive, commit(lease, *arguments))
 
-    monkeypatch.setattr(Turn, "commit", overtaken)
+    monkeypatch.setattr(Lease, "commit", overtaken)
     with pytest.raises(Busy):
-        async with Turn.take(Tiers(archive.database, archive.storages), "window") as turn:
-            await file_window(turn, Backlog([1], 0, False), Heap(0))
+        async with Lease.take(Tiers(archive.database, archive.storages), "window") as lease:
+            await flush_window(lease, Backlog([1], 0, False), SortBuffer(0))
     assert await in_files(archive) == (await archive.read("x")).rows["time"].tolist() == [1]
 
 

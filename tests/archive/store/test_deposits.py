@@ -127,7 +127,7 @@ async def test_a_rebuild_gives_up_a_file_that_has_gone(archive):
         await archive.compact()
 
 
-async def test_a_backup_that_names_files_which_were_filed_since_loses_nothing(archive, postgres_server):
+async def test_a_backup_that_names_files_which_were_flushed_since_loses_nothing(archive, postgres_server):
     await record(archive)
     archive.close()
     server, _, name = archive.database_url.rpartition("/")

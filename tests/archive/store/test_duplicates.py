@@ -124,28 +124,28 @@ async def compact_at(archive, now):
         await archive.compact(tidy=False)
 
 
-async def test_a_senior_that_was_given_up_adds_no_duplicates_when_its_spool_comes(archive):
+async def test_a_primary_that_was_given_up_adds_no_duplicates_when_its_spool_comes(archive):
     chance, base = random.Random(1), time.time_ns() - 600 * 10**9
-    senior, junior = Holder("senior", chance, base, 1180, 13090), Holder("junior", chance, base, 2250, 10000)
-    senior.delay, junior.delay = 1, 90
-    spooled = list(senior.batches(NAMES))
+    primary, secondary = Holder("primary", chance, base, 1180, 13090), Holder("secondary", chance, base, 2250, 10000)
+    primary.delay, secondary.delay = 1, 90
+    spooled = list(primary.batches(NAMES))
     for contents, watermark in spooled[:3]:
-        await archive.put(*contents, session="senior", watermark=watermark)
-    for contents, watermark in junior.batches(NAMES):
-        await archive.put(*contents, session="junior", watermark=watermark)
+        await archive.put(*contents, session="primary", watermark=watermark)
+    for contents, watermark in secondary.batches(NAMES):
+        await archive.put(*contents, session="secondary", watermark=watermark)
     await archive.compact()
     for contents, watermark in spooled[3:]:
-        await archive.put(*contents, session="senior", watermark=watermark)
+        await archive.put(*contents, session="primary", watermark=watermark)
     for _ in range(2):
         await check_counters(archive, 11, 130, swaps=0)
         await archive.compact()
 
 
-async def test_a_sample_hidden_by_coverage_that_is_taken_back_survives_compaction(archive):
+async def test_a_sample_left_out_for_coverage_that_is_taken_back_survives_compaction(archive):
     now, heard = time.time_ns(), time.time_ns() + 10**14
     await archive.put(opening("x", now - 9), make_samples("x", [now - 8], [1], flags=Flag.FILTERED), watermark=heard)
-    junior = make_samples("x", [now], [2], flags=Flag.FILTERED)
-    await archive.put(opening("x", now - 7), junior, session="junior", watermark=heard)
+    secondary = make_samples("x", [now], [2], flags=Flag.FILTERED)
+    await archive.put(opening("x", now - 7), secondary, session="secondary", watermark=heard)
     assert python_values(await archive.read("x")) == [1]
     await compact_at(archive, now)
     await archive.put(closing("x", now - 5, Cause.DISCONNECTED), watermark=heard)
@@ -177,7 +177,7 @@ async def test_a_number_of_a_session_that_the_broker_has_lost_marks_no_copy(arch
     assert python_values(await archive.read("door")) == [1, 0, *[1] * (not copy)]
 
 
-async def test_a_current_value_that_the_senior_never_stored_is_kept(archive):
+async def test_a_current_value_that_the_primary_never_stored_is_kept(archive):
     await archive.put(opening("x", 100), closing("x", 300, Cause.MOVED), session="validator")
     await archive.put(opening("x", 200), make_samples("x", [7], [1], flags=Flag.INITIAL, other_time=200), watermark=900)
     for _ in range(2):

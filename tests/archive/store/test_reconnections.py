@@ -33,12 +33,12 @@ async def confirmed(archive):
     return sorted((await archive.reader.coverage(["V"]))[0].confirmed_ns)
 
 
-@pytest.mark.parametrize("filed", [False, True])
+@pytest.mark.parametrize("flushed", [False, True])
 @pytest.mark.parametrize("stamp", [T, T - 500 * S, T + 50 * S], ids=["frozen", "earlier", "covered"])
 @pytest.mark.parametrize("values", [(1.0, 2.0, 3.0), (1.0, 2.0, 1.0), ("a", "b", "c")])
-async def test_a_changed_value_is_the_newest_and_leaves_the_past_alone(archive, values, stamp, filed):
+async def test_a_changed_value_is_the_newest_and_leaves_the_past_alone(archive, values, stamp, flushed):
     await archive.put(*frozen(*values[:2]), session="old")
-    if filed:
+    if flushed:
         await archive.compact()
     await archive.put(*initial(values[2], stamp, T + 200 * S), session="new", watermark=T + 300 * S)
     assert await history(archive) == list(zip([0, 20, 200], values, strict=True))
@@ -114,7 +114,7 @@ async def test_two_holders_that_reconnect_together_store_the_change_once(archive
     assert (await history(archive), await confirmed(archive)) == ([(0, 1), (20, 2), (200, 3)], [])
 
 
-async def test_later_messages_under_a_frozen_clock_are_filed_near_their_arrival(archive):
+async def test_later_messages_under_a_frozen_clock_are_stored_near_their_arrival(archive):
     await archive.put(*frozen(1.0, 2.0), session="old")
     await archive.put(opening("V", T + 200 * S), make_samples("V", [T], [3.0]), session="new", watermark=T + 200 * S)
     following = make_samples("V", [T + 1], [4.0], other_time=T, flags=Flag.RETIMED)
@@ -139,11 +139,11 @@ async def test_a_value_that_came_back_outlasts_what_a_frozen_holder_delivers_lat
     assert await history(archive) == [(0, 1), (20, 2), *[(22, 3), (30, 2)] * changed]
 
 
-async def test_the_first_value_is_read_though_it_reached_the_junior_first(archive):
-    for session, opened, arrived in (("senior", 0, 9), ("junior", 1, 2)):
+async def test_the_first_value_is_read_though_it_reached_the_secondary_first(archive):
+    for session, opened, arrived in (("primary", 0, 9), ("secondary", 1, 2)):
         sample = make_samples("V", [T], [1.0], other_time=T + S + arrived, flags=Flag.INITIAL)
         await archive.put(opening("V", T + S + opened), sample, session=session, watermark=T + 9 * S)
-    await archive.put(session="senior", watermark=T + 99 * S)
+    await archive.put(session="primary", watermark=T + 99 * S)
     assert await history(archive) == [(0, 1)]
 
 
@@ -175,11 +175,11 @@ async def test_a_repeated_value_counts_once_the_other_holder_takes_its_coverage_
     assert await history(archive) == [(0, 1), (20, 2), *[(40, 1)] * (value == 1)]
 
 
-async def test_the_first_value_of_a_senior_that_delivers_late_is_filed_where_it_arrived(archive):
+async def test_the_first_value_of_a_primary_that_delivers_late_is_stored_where_it_arrived(archive):
     await archive.put(*frozen(1.0, 2.0), session="old")
     change = make_samples("V", [T + 210 * S], [4.0], other_time=T, flags=Flag.RETIMED)
-    await archive.put(*initial(3.0, T, T + 200 * S + S // 10), session="junior", watermark=T + 200 * S)
-    await archive.put(change, session="junior", watermark=T + 300 * S)
-    await archive.put(*initial(3.0, T, T + 200 * S), session="senior", watermark=T + 200 * S)
-    await archive.put(change, session="senior", watermark=T + 300 * S)
+    await archive.put(*initial(3.0, T, T + 200 * S + S // 10), session="secondary", watermark=T + 200 * S)
+    await archive.put(change, session="secondary", watermark=T + 300 * S)
+    await archive.put(*initial(3.0, T, T + 200 * S), session="primary", watermark=T + 200 * S)
+    await archive.put(change, session="primary", watermark=T + 300 * S)
     assert await history(archive) == [(0, 1), (20, 2), (200, 3), (210, 4)]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gapless_archive.catalog.deletion import delete_next
-from gapless_archive.compaction.lease import Turn
+from gapless_archive.compaction.lease import Lease
 from gapless_archive.compaction.recovery.rebuild import rebuild
 from gapless_archive.parquet.parts import Identity, Kind
 from gapless_archive.recent import deposits
@@ -36,17 +36,17 @@ class Backup:
                 await connection.execute(f"CREATE TABLE backup.{table} AS TABLE public.{table}")
 
     def take_before_the_commit_of(self, job, monkeypatch):
-        commit = Turn.commit
+        commit = Lease.commit
 
         @asynccontextmanager
-        async def backed_up(turn, replaced=()):
-            if turn._row.name == job:
+        async def backed_up(lease, replaced=()):
+            if lease._row.name == job:
                 monkeypatch.undo()
                 await self.take()
-            async with commit(turn, replaced) as connection:
+            async with commit(lease, replaced) as connection:
                 yield connection
 
-        monkeypatch.setattr(Turn, "commit", backed_up)
+        monkeypatch.setattr(Lease, "commit", backed_up)
 
     @asynccontextmanager
     async def restored(self):
@@ -112,7 +112,7 @@ async def test_a_window_that_it_knows_as_unfinished_keeps_the_values_of_its_depo
         assert python_values(await restored.read("wave")) == waves
 
 
-async def test_re_timed_samples_that_were_filed_after_the_backup_are_not_filed_again(archive, backup):
+async def test_re_timed_samples_that_were_flushed_after_the_backup_are_not_flushed_again(archive, backup):
     await archive.record("x", time.time_ns() + np.arange(3), [1, 1, 2], flags=Flag.RETIMED)
     await backup.take()
     await archive.compact()

@@ -1,4 +1,4 @@
-"""An update that two holders filed under their arrivals is read once, also where seniority does not decide."""
+"""An update that two holders stored under their arrivals is read once, also where neither is the primary."""
 
 import time
 

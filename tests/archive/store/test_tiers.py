@@ -10,12 +10,11 @@ import numpy as np
 import pytest
 
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.parquet import lookup as filed_lookup
+from gapless_archive.parquet import lookup as file_lookup
 from gapless_archive.parquet import sample_files
 from gapless_archive.parquet import tier as parquet_tier
 from gapless_archive.parquet.summaries import SUMMARY_NS
-from gapless_archive.query import merge_buffer as pile
-from gapless_archive.query import scan
+from gapless_archive.query import merge_buffer, scan
 from gapless_archive.query.chunks import gather
 from gapless_archive.query.reads.values import take
 from gapless_archive.recent import tier as recent_tier
@@ -105,13 +104,13 @@ async def test_reads_agree_with_a_plain_version_before_and_after_each_compaction
     if seed % 2:
         # So that a few samples take the paths that millions do.
         monkeypatch.setattr(sample_files, "GROUP_BYTES", 400)
-        monkeypatch.setattr(pile, "PILE_BYTES", 3000)
-        monkeypatch.setattr(pile, "LONE_BYTES", 100)
-        monkeypatch.setattr(pile, "CHUNK_BYTES", 500)
+        monkeypatch.setattr(merge_buffer, "BUFFER_BYTES", 3000)
+        monkeypatch.setattr(merge_buffer, "LONE_BYTES", 100)
+        monkeypatch.setattr(merge_buffer, "CHUNK_BYTES", 500)
         monkeypatch.setattr(scan, "_FIRST_LOAD_BYTES", 100)
         monkeypatch.setattr(scan, "LOAD_BYTES", 1500)
         monkeypatch.setattr(parquet_tier, "PLANNED_PARTS", 1)
-        monkeypatch.setattr(filed_lookup, "_PAGE", 2)
+        monkeypatch.setattr(file_lookup, "_PAGE", 2)
         monkeypatch.setattr(recent_tier, "FETCH_BYTES", 200)
     chance, model = random.Random(seed), Model()
     archive = await Archive.open(database_url, tmp_path)
@@ -169,7 +168,7 @@ async def test_following_gives_each_new_sample_once_whichever_holder_is_first(ar
     await archive.record("a", [10], [0])
     async with aclosing(archive.reader.follow(["later", "a"])) as chunks:
         assert len(await anext(chunks)) == 0
-        await archive.put(make_samples("a", [10, 13, 14], [0, 3, 4]), session="junior")
+        await archive.put(make_samples("a", [10, 13, 14], [0, 3, 4]), session="secondary")
         seen = plain(await anext(chunks))
         await archive.put(
             make_samples("a", [11, 12, 13], [1, 2, 3]), make_samples("a", [2], [9], flags=Flag.OUT_OF_ORDER)

@@ -99,7 +99,7 @@ async def test_only_the_pvaccess_server_of_base_applies_the_monitor_deadband(ioc
         assert reading["coarse"].values == ([0, 20] if ioc.kind == "qsrv" else [0, 2, 20])
 
 
-async def test_a_put_to_a_limit_is_filed_under_its_arrival(ioc):
+async def test_a_put_to_a_limit_is_stored_under_its_arrival(ioc):
     async with trial_of(ioc, "R.HIHI") as trial:
         ioc.put("R", 1)
         put_ns = time.time_ns()

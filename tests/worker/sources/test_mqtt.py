@@ -68,7 +68,7 @@ class TestAedes(TestMqtt):
             yield server
 
 
-async def test_a_message_that_is_sent_again_behind_newer_ones_is_filed_before_them():
+async def test_a_message_that_is_sent_again_behind_newer_ones_is_stored_before_them():
     with Nats() as server:
         async with Holder(server.spec, site="nats") as old, Holder(server.spec, site="nats") as new:
             first = await old.connect(server.new_topic())

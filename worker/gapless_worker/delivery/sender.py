@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 _ORPHANS_EVERY_SECONDS = 3.0
 
 
-class Courier:
+class Sender:
     def __init__(self, outbox: Outbox, spool_root: Path, redis_urls: Sequence[str]) -> None:
         self._outbox, self._spool_root, self._redis_urls = outbox, spool_root, redis_urls
         self._publisher = Publisher(outbox, redis_urls)

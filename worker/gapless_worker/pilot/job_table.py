@@ -18,7 +18,7 @@ class Changes(NamedTuple):
     started: list[Assignment]
 
 
-class Docket:
+class JobTable:
     """Times are monotonic seconds."""
 
     def __init__(self, session: str, name: str, pool: str) -> None:

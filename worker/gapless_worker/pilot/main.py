@@ -20,7 +20,7 @@ from gapless_worker.pilot import linux
 from gapless_worker.pilot.attempt import GRACE_SECONDS, Attempt
 from gapless_worker.pilot.commands import Commands
 from gapless_worker.pilot.files import Archive
-from gapless_worker.pilot.job_table import Docket
+from gapless_worker.pilot.job_table import JobTable
 from gapless_worker.pilot.scratch import Scratch, remove
 from gapless_worker.pilot.settings import PilotSettings
 from gapless_worker.pilot.uplink import Uplink
@@ -40,8 +40,8 @@ class Pilot:
         self._process, self._settings, self._session = process, settings, session
         self._scratch, self._commands = scratch, commands
         self._archive = Archive(settings.archive_url)
-        self._docket = Docket(session, settings.name, settings.pool)
-        self._uplink = Uplink(self._docket, settings.masters.split(), settings.tls_dir, self._obey)
+        self._job_table = JobTable(session, settings.name, settings.pool)
+        self._uplink = Uplink(self._job_table, settings.masters.split(), settings.tls_dir, self._obey)
         self._link = _empty_link(settings, session)
         self._connection = Connection(self._link, settings.masters.split(), settings.tls_dir, _nothing_to_prepare)
         self._attempts: dict[str, Attempt] = {}
@@ -57,19 +57,21 @@ class Pilot:
             await self._drain()
             self._commands.close()
             await guardian
-            self._docket.note_dead(self._session)
-            await self._until(lambda: not self._docket.dead_sessions, _FAREWELL_SECONDS if self._link.registered else 0)
+            self._job_table.note_dead(self._session)
+            await self._until(
+                lambda: not self._job_table.dead_sessions, _FAREWELL_SECONDS if self._link.registered else 0
+            )
             self._connection.leave()
             await asyncio.wait([connection], timeout=1)
             for task in (connection, *others):
                 task.cancel()
         await self._archive.close()
         # If the Master has not heard, the folder is left to tell a neighbour.
-        if not self._docket.dead_sessions:
+        if not self._job_table.dead_sessions:
             self._scratch.clear(self._session)
 
     async def _drain(self) -> None:
-        self._docket.drain()
+        self._job_table.drain()
         self._link.draining = True
         if self._attempts and not self._interrupted:
             log.info("draining: %d jobs are to finish", len(self._attempts))
@@ -77,7 +79,7 @@ class Pilot:
         for attempt in self._attempts.values():
             attempt.stop(f"pilot {self._settings.name} stopped, and handed it back")
         await self._until(lambda: not self._attempts, GRACE_SECONDS + 5)
-        await self._until(lambda: not self._docket.attempts, _FAREWELL_SECONDS)
+        await self._until(lambda: not self._job_table.attempts, _FAREWELL_SECONDS)
 
     def _interrupt(self) -> None:
         self._interrupted = True
@@ -95,14 +97,14 @@ class Pilot:
             raise RuntimeError("the guardian of the commands has ended, so this pilot cannot go on")
 
     def _obey(self, orders: Orders) -> None:
-        if (changes := self._docket.obey(orders, time.monotonic())) is None:
+        if (changes := self._job_table.obey(orders, time.monotonic())) is None:
             return
         for name in changes.dropped:
             if attempt := self._attempts.get(name):
                 attempt.stop("the Master has given it up", grace=0)
         for name in changes.stopped:
             self._attempts[name].stop("its run was cancelled")
-        self._commands.extend_lease(self._docket.lease_end)
+        self._commands.extend_lease(self._job_table.lease_end)
         for assignment in changes.started:
             name = assignment.attempt
             self._attempts[name] = Attempt(assignment, self._scratch.folder / name, self._archive, self._commands)
@@ -111,7 +113,7 @@ class Pilot:
         self._uplink.wake.set()
 
     async def _see_through(self, name: str) -> None:
-        self._docket.end(await self._attempts[name].ending())
+        self._job_table.end(await self._attempts[name].ending())
         self._uplink.wake.set()
         await asyncio.to_thread(remove, self._attempts.pop(name).folder)
 
@@ -126,8 +128,8 @@ class Pilot:
         while True:
             dead = set(self._scratch.dead_sessions())
             for session in dead - told:
-                self._docket.note_dead(session)
-            for session in (dead & told) - self._docket.dead_sessions.keys():
+                self._job_table.note_dead(session)
+            for session in (dead & told) - self._job_table.dead_sessions.keys():
                 await asyncio.to_thread(self._scratch.clear, session)
             told = dead
             await asyncio.sleep(0.5)

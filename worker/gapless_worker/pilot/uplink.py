@@ -13,7 +13,7 @@ import grpc
 from gapless_common.control.rpc import dial
 from gapless_protos.jobs_pb2 import Orders, PilotReport
 from gapless_protos.jobs_pb2_grpc import JobsStub
-from gapless_worker.pilot.job_table import HEARTBEAT_SECONDS, Docket
+from gapless_worker.pilot.job_table import HEARTBEAT_SECONDS, JobTable
 
 _SILENCE_SECONDS = 5.0
 # Attempts that end together are reported together.
@@ -24,10 +24,10 @@ Call = grpc.aio.StreamStreamCall[PilotReport, Orders]
 
 class Uplink:
     def __init__(
-        self, docket: Docket, masters: list[str], tls_dir: Path | None, obey: Callable[[Orders], None]
+        self, job_table: JobTable, masters: list[str], tls_dir: Path | None, obey: Callable[[Orders], None]
     ) -> None:
-        self._docket, self._masters, self._tls_dir, self._obey = docket, masters, tls_dir, obey
-        # Set when the docket may have news.
+        self._job_table, self._masters, self._tls_dir, self._obey = job_table, masters, tls_dir, obey
+        # Set when the job table may have news.
         self.wake = asyncio.Event()
 
     async def run(self) -> None:
@@ -40,7 +40,7 @@ class Uplink:
         """One stream, for as long as it lasts. Returns the leader's address if a standby gave it."""
         async with dial(address, self._tls_dir) as channel:
             call: Call = JobsStub(channel).Serve()  # type: ignore[call-arg,assignment,unused-ignore]
-            self._docket.has_news = True
+            self._job_table.has_news = True
             # In tasks, since grpc.aio says that a call has ended by cancelling whoever waits on it.
             reader, writer = asyncio.create_task(self._read(call)), asyncio.create_task(self._write(call))
             try:
@@ -66,7 +66,7 @@ class Uplink:
         with suppress(grpc.aio.AioRpcError, asyncio.InvalidStateError):
             while True:
                 self.wake.clear()
-                if report := self._docket.due(time.monotonic()):
+                if report := self._job_table.due(time.monotonic()):
                     await call.write(report)
                 with suppress(TimeoutError):
                     async with asyncio.timeout(HEARTBEAT_SECONDS / 4):

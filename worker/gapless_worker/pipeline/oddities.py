@@ -14,16 +14,16 @@ class Oddities:
         # `time` is the source's own, and `other_time` the arrival.
         self.last = LastSamples()
         self._kinds = np.zeros(0, np.uint16)
-        # The last time that the source claimed, if a clock can have shown it. Otherwise 0.
-        self._claimed = np.zeros(0, np.int64)
+        # The last time that the source gave, if a clock can have shown it. Otherwise 0.
+        self._given = np.zeros(0, np.int64)
 
     def cover(self, size: int) -> None:
         self.last.cover(size)
-        self._kinds, self._claimed = grown(self._kinds, size), grown(self._claimed, size)
+        self._kinds, self._given = grown(self._kinds, size), grown(self._given, size)
 
     def forget(self, handles: Positions) -> None:
         self.last.forget(handles)
-        self._kinds[handles] = self._claimed[handles] = 0
+        self._kinds[handles] = self._given[handles] = 0
 
     def flag(self, runs: Runs, arrival: NDArray[np.int64], keep_repeats: Mask) -> Runs:
         """`keep_repeats`, by handle: an equal message with an equal time is a new sample, not the same one again."""
@@ -42,16 +42,16 @@ class Oddities:
         rows["flags"][has_previous & (kinds != previous_kinds)] |= np.uint16(Flag.TYPE_CHANGED)
 
         # A time that is in the future, or no time at all, does not put the next one out of order.
-        claimed = np.where((time >= EARLIEST_NS) & (time <= arrival) & (rows["flags"] & Flag.RETIMED == 0), time, 0)
-        backwards = (claimed != 0) & (claimed < runs.shifted(claimed, self._claimed))
-        self._claimed[runs.channels] = claimed[runs.ends]
+        given = np.where((time >= EARLIEST_NS) & (time <= arrival) & (rows["flags"] & Flag.RETIMED == 0), time, 0)
+        backwards = (given != 0) & (given < runs.shifted(given, self._given))
+        self._given[runs.channels] = given[runs.ends]
         if repeated.any():
             runs, arrival, frozen, backwards = (
                 runs.where(~repeated),
                 *(c[~repeated] for c in (arrival, frozen, backwards)),
             )
         if len(runs):
-            self._times.file(runs, arrival, frozen, backwards, keep_repeats)
+            self._times.assign(runs, arrival, frozen, backwards, keep_repeats)
         return runs
 
     @staticmethod

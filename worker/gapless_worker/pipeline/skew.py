@@ -50,7 +50,7 @@ class Skews:
 
 def _remark(lateness: int, retimed: bool) -> str:
     if not lateness:
-        return "Its timestamp stands still while its value changes, so its samples are filed under their arrival."
+        return "Its timestamp stands still while its value changes, so its samples are stored under their arrival."
     seconds = abs(lateness) / _SECOND
     size, unit = next((unit for unit in _UNITS if seconds >= 2 * unit[0]), _UNITS[-1])
     amount = f"{float(f'{seconds / size:.2g}'):g} {unit}"
@@ -58,4 +58,4 @@ def _remark(lateness: int, retimed: bool) -> str:
         finding = f"The source's clock is {amount} ahead of the worker's."
     else:
         finding = f"The source's clock is {amount} behind the worker's, or its updates take that long to arrive."
-    return f"{finding} Its samples are filed under their arrival; maxSkew sets the limit." if retimed else finding
+    return f"{finding} Its samples are stored under their arrival; maxSkew sets the limit." if retimed else finding

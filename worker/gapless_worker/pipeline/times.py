@@ -1,6 +1,6 @@
-"""Decides the time under which each sample is filed.
+"""Decides the time under which each sample is stored.
 
-A source's time is a claim. It is kept if it can be believed, and a channel's filed times rise in the order of arrival,
+A source's time may be wrong. It is kept if it is believed, and a channel's stored times rise in the order of arrival,
 so that a changed value is always the newer one.
 """
 
@@ -31,8 +31,8 @@ _SELF_DOUBT_NS = 600 * _SECOND
 class Timekeeper:
     def __init__(self) -> None:
         self.skews = Skews()
-        # By handle. The time of the last sample as it was filed, and how far the source's clock may be off.
-        self._filed, self._max_skew = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        # By handle. The time of the last sample as it was stored, and how far the source's clock may be off.
+        self._assigned, self._max_skew = np.zeros(0, np.int64), np.zeros(0, np.int64)
         # When the last believed sample arrived, if it was old by then, as in a backlog. Otherwise 0.
         self._backlog = np.zeros(0, np.int64)
         # Whether the server may be delivering what it kept, so that an old time says nothing against its clock.
@@ -43,13 +43,13 @@ class Timekeeper:
         self._step_ns = self._stepped_at = 0
 
     def cover(self, size: int) -> None:
-        self._filed, self._max_skew = grown(self._filed, size), grown(self._max_skew, size)
+        self._assigned, self._max_skew = grown(self._assigned, size), grown(self._max_skew, size)
         self._backlog, self._kept = grown(self._backlog, size), grown(self._kept, size)
         self.guessed_ns = grown(self.guessed_ns, size)
         self.skews.cover(size)
 
     def forget(self, handles: Positions) -> None:
-        self._filed[handles] = self._backlog[handles] = self.guessed_ns[handles] = 0
+        self._assigned[handles] = self._backlog[handles] = self.guessed_ns[handles] = 0
         self.skews.forget(handles)
 
     def allow(self, handles: Positions, max_skew: float) -> None:
@@ -64,7 +64,7 @@ class Timekeeper:
             self._step_ns, self._stepped_at = self._step_ns + step_ns if step_ns else 0, now_ns
         self._cuts.append(now_ns)
 
-    def file(self, runs: Runs, arrival: Times, frozen: Mask, backwards: Mask, resumable: Mask) -> None:
+    def assign(self, runs: Runs, arrival: Times, frozen: Mask, backwards: Mask, resumable: Mask) -> None:
         """Sets `time`, `other_time` and the flags. `resumable` is by handle."""
         rows, channels, ends = runs.rows, runs.channels, runs.ends
         time, flags = np.array(rows["time"]), np.array(rows["flags"])
@@ -86,11 +86,11 @@ class Timekeeper:
         doubted = disowned | skewed | frozen | backwards
         if len(guessed := np.flatnonzero((doubted | (time == arrival)) & ~initial)):
             np.maximum.at(self.guessed_ns, runs.handles[guessed], arrival[guessed])
-        # Only a worker's clock that was set back leaves a filed time so far ahead.
-        self._filed[channels[self._filed[channels] > arrival[ends] + allowed[ends] + _SECOND]] = 0
-        odd = np.logical_or.reduceat(doubted | (time <= runs.shifted(time, self._filed)), runs.starts)
+        # Only a worker's clock that was set back leaves a stored time so far ahead.
+        self._assigned[channels[self._assigned[channels] > arrival[ends] + allowed[ends] + _SECOND]] = 0
+        odd = np.logical_or.reduceat(doubted | (time <= runs.shifted(time, self._assigned)), runs.starts)
         backlog = np.where(~initial & (lateness > _SECOND), arrival, 0)
-        self._filed[channels[~odd]], self._backlog[channels[~odd]] = time[ends[~odd]], backlog[ends[~odd]]
+        self._assigned[channels[~odd]], self._backlog[channels[~odd]] = time[ends[~odd]], backlog[ends[~odd]]
         if not odd.any():
             return
         places = np.flatnonzero(np.repeat(odd, runs.lengths))
@@ -98,33 +98,33 @@ class Timekeeper:
         refused = disowned | skewed | frozen
         fixed = (flags & Flag.REDELIVERED != 0) & ~refused
         columns = runs.handles, time, arrival, fixed, doubted, initial, backlog
-        filed = self._in_order(*(column[places].tolist() for column in columns))
-        moved = (filed != time[places]) | refused[places]
+        assigned = self._in_order(*(column[places].tolist() for column in columns))
+        moved = (assigned != time[places]) | refused[places]
         places = places[moved]
         rows["flags"][places] |= np.uint16(Flag.RETIMED)
-        rows["time"][places], rows["other_time"][places] = filed[moved], time[places]
+        rows["time"][places], rows["other_time"][places] = assigned[moved], time[places]
 
     def _in_order(self, *columns: list[int]) -> Times:
         """One by one, since each depends on the one before. Only channels with an odd sample come here."""
-        times, current, filed, backlog, guessed = [], -1, 0, 0, 0
+        times, current, assigned, backlog, guessed = [], -1, 0, 0, 0
         state: dict[int, tuple[int, int]] = {}
         for handle, time, arrival, fixed, doubted, initial, its_backlog in zip(*columns, strict=True):
             if handle != current:
-                current, filed, backlog = handle, int(self._filed[handle]), int(self._backlog[handle])
-            # Nor may it go in before one that was filed under its arrival.
-            if fixed := fixed and not time <= filed == guessed:
-                filed, backlog = (time, its_backlog) if time > filed else (filed, backlog)
-            elif not doubted and (time > filed or (not initial and time > filed - _OVERTAKEN_NS)):
-                guessed += filed == guessed and time <= filed
-                filed, backlog = max(time, filed + 1), its_backlog
+                current, assigned, backlog = handle, int(self._assigned[handle]), int(self._backlog[handle])
+            # Nor may it go in before one that was stored under its arrival.
+            if fixed := fixed and not time <= assigned == guessed:
+                assigned, backlog = (time, its_backlog) if time > assigned else (assigned, backlog)
+            elif not doubted and (time > assigned or (not initial and time > assigned - _OVERTAKEN_NS)):
+                guessed += assigned == guessed and time <= assigned
+                assigned, backlog = max(time, assigned + 1), its_backlog
             elif not initial and arrival - backlog < _SECOND:
                 # Under its arrival it would be ahead of the rest of the backlog, which would all lose their times.
-                filed += 1
+                assigned += 1
             else:
-                filed, backlog = max(arrival, filed + 1), 0
-                guessed = filed
-            times.append(time if fixed else filed)
-            state[handle] = filed, backlog
+                assigned, backlog = max(arrival, assigned + 1), 0
+                guessed = assigned
+            times.append(time if fixed else assigned)
+            state[handle] = assigned, backlog
         if state:
-            self._filed[list(state)], self._backlog[list(state)] = zip(*state.values(), strict=True)
+            self._assigned[list(state)], self._backlog[list(state)] = zip(*state.values(), strict=True)
         return np.array(times, np.int64)

@@ -69,7 +69,7 @@ class Step:
         """Keep the first sample of each period.
 
         A channel that then changes again and falls quiet would show an old value for good. So the last sample that was
-        passed over is kept too if the next period has none, and is filed under that period's start.
+        passed over is kept too if the next period has none, and is stored under that period's start.
         """
         waiting = np.union1d(runs.channels[self._held_until[runs.channels] != 0], overdue)
         merged = Samples.join([self._held.recall(waiting), runs.samples])

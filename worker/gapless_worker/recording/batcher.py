@@ -43,7 +43,7 @@ class Batcher:
         # Sees each batch before it is framed, and returns what is to be called once it is stored.
         self.on_batch: Callable[[Batch, Samples], list[Callable[[], None]]] = lambda batch, samples: []
 
-    def cut(self, *, room: bool = True, restate: bool = False) -> list[Cut]:
+    def cut(self, *, room: bool = True, resync: bool = False) -> list[Cut]:
         """Without `room`, the samples are dropped, and the time until there is room again is a gap."""
         readings, coverage = self._readings, self._readings.coverage
         # Read first: all that arrived before this time is in the sources' buffers, however long this process stalls.
@@ -67,7 +67,7 @@ class Batcher:
         readings.pipeline.meter.tick(self._clock.now())
         samples = readings.pipeline.take()
         callbacks, readings.callbacks = readings.callbacks, []
-        if restate or (len(samples) and not room):
+        if resync or (len(samples) and not room):
             readings.pipeline.forget_values()
         if room:
             coverage.resume(now_ns)
@@ -76,8 +76,8 @@ class Batcher:
             samples, callbacks = Samples(), []
         callbacks += self._holds.after_batch
         self._holds.after_batch = []
-        if restate:
-            coverage.restate(now_ns)
+        if resync:
+            coverage.resync(now_ns)
             readings.describe_again()
         first = Batch(marks=coverage.take_marks(), rewound=rewound)
         for metadata, names in readings.described.items():

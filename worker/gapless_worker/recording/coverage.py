@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from gapless_common.batch import Cause
 from gapless_protos.batch_pb2 import Mark
 
-# Coverage is claimed only up to this long ago: an update that was stamped then may still be on its way.
+# Coverage is declared only up to this long ago: an update that was stamped then may still be on its way.
 MARGIN_NS = 250_000_000
 
 
@@ -52,7 +52,7 @@ class Coverage:
             self._mark(uncovered, time_ns, Cause.UNVERIFIED)
 
     def begin_again(self, names: Iterable[str], time_ns: int) -> None:
-        """Make this session the junior of all that cover these channels, if two of its readings overlap."""
+        """Make this session the secondary of all that cover these channels, if two of its readings overlap."""
         if not self._paused:
             shared = [name for name in names if self.is_shared(name)]
             self._mark(shared, time_ns, Cause.MOVED)
@@ -73,7 +73,7 @@ class Coverage:
             self._paused = False
             self._mark(list(self._readings), time_ns)
 
-    def restate(self, time_ns: int) -> None:
+    def resync(self, time_ns: int) -> None:
         """The marks that wait still count, since some of the spans that they end may have opened after the skip."""
         if not self._paused:
             self._mark(list(self._readings), time_ns)

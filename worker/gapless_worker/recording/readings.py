@@ -145,7 +145,7 @@ class Readings:
         self._delay((r for r in self._by_handle.values() if not r.parent), self.watermark_ns, Cause.LAGGED)
 
     def doubt_arrivals(self) -> None:
-        """Where an update that has waited is filed under its arrival, the value before it may have ended sooner."""
+        """Where an update that has waited is stored under its arrival, the value before it may have ended sooner."""
         guessed_ns, covered_ns = self.pipeline.times.guessed_ns, self.auditor.covered_since_ns
         for held, since_ns, cause, _ in self._delays:
             late = self._known(np.flatnonzero(guessed_ns > since_ns + 2 * MARGIN_NS).tolist())

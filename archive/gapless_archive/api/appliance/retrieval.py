@@ -56,8 +56,8 @@ class Losses:
         # A gap begins a little before its hole, so it may hold samples from before the loss. The value that the source
         # gave on connecting again is the only one in it that is known to be from after.
         initial = np.append(np.flatnonzero(samples.rows["flags"] & Flag.INITIAL.value), len(samples))
-        restated = initial[initial.searchsorted(times.searchsorted(self._spans[:, 0], "right"))]
-        positions = np.minimum(restated, times.searchsorted(self._spans[:, 1]))
+        first_value = initial[initial.searchsorted(times.searchsorted(self._spans[:, 0], "right"))]
+        positions = np.minimum(first_value, times.searchsorted(self._spans[:, 1]))
         here = positions < len(samples)
         spans, self._spans = self._spans[here], self._spans[~here]
         fields: dict[int, dict[str, str]] = {}

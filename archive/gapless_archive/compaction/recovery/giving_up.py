@@ -9,7 +9,7 @@ import numpy as np
 
 from gapless_archive.channels.expiry import expiries_by_key
 from gapless_archive.channels.losses import Loss, load_losses, withdraw_loss
-from gapless_archive.compaction.lease import Turn
+from gapless_archive.compaction.lease import Lease
 from gapless_archive.compaction.recovery.shortfall import shortfalls
 from gapless_archive.model.columns import pairs
 from gapless_archive.model.errors import DamagedFile
@@ -17,7 +17,7 @@ from gapless_archive.model.results import EARLIEST
 from gapless_archive.model.tier import Scan
 from gapless_archive.parquet.parts import SAMPLE_KINDS, Kind, Part, all_parts
 from gapless_archive.parquet.summaries import SUMMARY_NS
-from gapless_archive.query.deduplication import Hiding
+from gapless_archive.query.deduplication import Deduplicator
 from gapless_archive.query.scan import scan
 from gapless_archive.query.tiers import Tiers
 from gapless_archive.recent.backlog import forget_deposits, missing_deposits
@@ -51,18 +51,18 @@ async def give_up_deposits(tiers: Tiers) -> None:
 async def _count(tiers: Tiers, loss: Loss) -> int:
     selection = await tiers.select_ids([loss.channel])
     with suppress(DamagedFile):
-        wanted = Scan(selection, loss.first_time, loss.last_time, hider=Hiding(tiers).hidden)
+        wanted = Scan(selection, loss.first_time, loss.last_time, find_duplicates=Deduplicator(tiers).duplicates)
         return sum([len(chunk) async for chunk in scan(tiers, wanted)])
     return 0
 
 
-async def give_up_files(turn: Turn, paths: Collection[str]) -> None:
+async def give_up_files(lease: Lease, paths: Collection[str]) -> None:
     """The files of samples that are listed, and not among the paths. Under the lease `tidy`."""
-    present, missing = await _listed(turn.tiers, paths)
+    present, missing = await _listed(lease.tiers, paths)
     for part in missing:
         if part.identity.kind in SAMPLE_KINDS:
-            losses = await _held_by(turn.tiers, part, present) if part.extent.rows else []
-            async with turn.commit([part]) as connection:
+            losses = await _held_by(lease.tiers, part, present) if part.extent.rows else []
+            async with lease.commit([part]) as connection:
                 await declare_losses(connection, losses)
             channels = len({loss.channel for loss in losses})
             log.warning(
@@ -130,7 +130,7 @@ async def _lacking(tiers: Tiers, parts: Sequence[Part], first: int, last: int, m
     """Leaves out the intervals that begin more than the margin before the end of a channel's expired time."""
     expired = dict((await expiries_by_key(tiers.database)).tolist())
     floors = pairs((key, time - margin) for key, time in expired.items())
-    found = await tiers.shelf.use(lambda storage: shortfalls(storage, parts, floors, first, last))
+    found = await tiers.cache.use(lambda storage: shortfalls(storage, parts, floors, first, last))
     ids = (await tiers.refresh()).find(np.array([key for key, _, _ in found], np.int64).view(np.uint64)).tolist()
     losses = (
         Loss(id_, max(since, expired.get(key, EARLIEST)), until)

@@ -16,13 +16,13 @@ from gapless_archive.channels.losses import Loss
 from gapless_archive.channels.spans import restore_spans
 from gapless_archive.compaction.divergence import our_files
 from gapless_archive.compaction.gap_ends import close_gaps
-from gapless_archive.compaction.lease import Turn, Written, register_parts
+from gapless_archive.compaction.lease import Lease, Written, register_parts
 from gapless_archive.compaction.recovery import giving_up
 from gapless_archive.model.errors import Conflict, DamagedFile
 from gapless_archive.objectstore.storage import Storage
 from gapless_archive.parquet.cache import BadPart, open_part
 from gapless_archive.parquet.file import DAMAGE, File
-from gapless_archive.parquet.last_values import Notes, read_notes
+from gapless_archive.parquet.last_values import LastValueIndex, read_index
 from gapless_archive.parquet.leases import Busy
 from gapless_archive.parquet.ledger import History
 from gapless_archive.parquet.parts import SAMPLE_KINDS, Kind, Part, all_parts
@@ -39,7 +39,7 @@ class _Contents(NamedTuple):
     written: list[Written]
     first_times: dict[str, int]
     history: History
-    notes: Notes
+    last_values: LastValueIndex
 
 
 async def rebuild(database: Database, storages: Storages) -> int:
@@ -50,15 +50,15 @@ async def rebuild(database: Database, storages: Storages) -> int:
     tiers = Tiers(database, storages)
     while True:
         with suppress(Busy):
-            async with Turn.take(tiers, "window") as turn:
-                return await take_in(turn, give_up=True)
+            async with Lease.take(tiers, "window") as lease:
+                return await take_in(lease, give_up=True)
         await asyncio.sleep(0.2)
 
 
-async def take_in(turn: Turn, *, give_up: bool = False) -> int:
+async def take_in(lease: Lease, *, give_up: bool = False) -> int:
     """Under the lease `window`. `give_up`: files of samples that are missing are not waited for any longer."""
-    tiers = turn.tiers
-    async with Turn.take(tiers, "tidy") as tidying:
+    tiers = lease.tiers
+    async with Lease.take(tiers, "tidy") as tidying:
         storage = await tiers.storages.archive()
         paths = await asyncio.to_thread(our_files, storage)
         # A volume that was unmounted meanwhile must not pass for one whose files are gone.
@@ -76,8 +76,8 @@ async def take_in(turn: Turn, *, give_up: bool = False) -> int:
     return count
 
 
-async def _take_in_files(turn: Turn, storage: Storage, paths: set[str]) -> int:
-    tiers = turn.tiers
+async def _take_in_files(lease: Lease, storage: Storage, paths: set[str]) -> int:
+    tiers = lease.tiers
     async with tiers.database.connection(timeout=600) as connection:
         listed = await all_parts(connection)
     unknown = await unknown_among(tiers.database, ARCHIVE, paths)
@@ -100,9 +100,9 @@ async def _take_in_files(turn: Turn, storage: Storage, paths: set[str]) -> int:
     ids, expired = tiers.channels.ids, _expired(tiers, contents)
     # A listed file that has gone is no loss if another has taken its place.
     replaced = [part for part in listed if any(_overlap(part, other) for other in chosen if other.path in new)]
-    # Merges delete the notes within them, and later notes serve in their place.
-    notes = [part for part in listed if part.identity.kind == Kind.NOTES and part.identity.last_window < windows]
-    async with turn.commit(list({*replaced, *(n for n in notes if n.path not in paths)})) as connection:
+    # Merges delete the last-value indexes within them, and later ones serve in their place.
+    index = [part for part in listed if part.identity.kind == Kind.LAST_VALUES and part.identity.last_window < windows]
+    async with lease.commit(list({*replaced, *(n for n in index if n.path not in paths)})) as connection:
         await mark_overtaken(connection)
         await register_parts(connection, contents.written, found=True)
         await restore_spans(connection, [(ids[name], *span) for name, *span in spans])
@@ -133,8 +133,8 @@ def _overlap(one: Part, other: Part) -> bool:
 
 
 def _choose(parts: list[Part]) -> list[Part]:
-    """A crash can leave a window without its notes, or a merged or rewritten file beside those that it replaces."""
-    whole = max((part.identity.last_window for part in parts if part.identity.kind == Kind.NOTES), default=0)
+    """A crash can leave a window without its index, or a merged or rewritten file beside those that it replaces."""
+    whole = max((part.identity.last_window for part in parts if part.identity.kind == Kind.LAST_VALUES), default=0)
     chosen: list[Part] = []
     for part in sorted(parts, key=lambda p: (*p.identity[:2], -p.identity.last_window, -p.identity.revision)):
         if part.identity.last_window <= whole and not (chosen and _overlap(chosen[-1], part)):
@@ -143,8 +143,8 @@ def _choose(parts: list[Part]) -> list[Part]:
 
 
 def _read(storage: Storage, chosen: list[Part], new: set[str]) -> _Contents:
-    firsts, history, notes = dict[str, int](), History(), Notes()
-    head = [part for part in chosen if part.identity.kind == Kind.NOTES][-1]
+    firsts, history, index = dict[str, int](), History(), LastValueIndex()
+    head = [part for part in chosen if part.identity.kind == Kind.LAST_VALUES][-1]
     for part in chosen:
         try:
             with open_part(storage, part) as file:
@@ -153,18 +153,20 @@ def _read(storage: Storage, chosen: list[Part], new: set[str]) -> _Contents:
                 elif part.identity.kind == Kind.LEDGER:
                     history.add(file)
                 elif part is head:
-                    notes = read_notes(file)
+                    index = read_index(file)
         except BadPart as error:
             raise Conflict(f"{error}: restore it or move it away, and try again") from error
     written = [Written(part, storage.fingerprint(part.path)) for part in chosen if part.path in new]
-    return _Contents(written, firsts, history, notes)
+    return _Contents(written, firsts, history, index)
 
 
 def _expired(tiers: Tiers, contents: _Contents) -> list[tuple[int, int]]:
-    """The notes tell of samples that retention has since removed. For each such channel, up to when."""
-    rows, expired = contents.notes.newest.rows, []
+    """The index tells of samples that retention has since removed. For each such channel, up to when."""
+    rows, expired = contents.last_values.newest.rows, []
     ids = tiers.channels.find(np.ascontiguousarray(rows["channel"])).tolist()
-    for id_, first, last in zip(ids, contents.notes.tallies["first_time"].tolist(), rows["time"].tolist(), strict=True):
+    for id_, first, last in zip(
+        ids, contents.last_values.tallies["first_time"].tolist(), rows["time"].tolist(), strict=True
+    ):
         if id_ >= 0 and (kept := contents.first_times.get(tiers.channels.names[id_], last + 1)) > first:
             expired.append((id_, kept))
     return expired

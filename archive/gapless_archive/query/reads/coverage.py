@@ -46,8 +46,10 @@ class Holes:
         own = rows["time"]
         gap = self._next(own)
         # A value that changed during a gap, and that the source gave on connecting again, holds from the gap's end.
-        restated = (rows["flags"] & Flag.INITIAL.value != 0) & (self._starts[gap] <= own) & (self._ends[gap] <= times)
-        since = np.where(restated, self._ends[gap], own)
+        first_value = (
+            (rows["flags"] & Flag.INITIAL.value != 0) & (self._starts[gap] <= own) & (self._ends[gap] <= times)
+        )
+        since = np.where(first_value, self._ends[gap], own)
         confirmed = self._confirmed[np.searchsorted(self._confirmed[1:], times, "right")]
         since = np.maximum(since, confirmed)
         carried: NDArray[np.bool_] = own != times

@@ -37,7 +37,7 @@ Frame = Message | memoryview
 
 
 class Framer:
-    """Only a message that straddles two reads is copied. Memory grows with what arrives, not with what is claimed."""
+    """Only a message that straddles two reads is copied. Memory grows with what arrives, not with what is announced."""
 
     def __init__(self) -> None:
         self._partial = bytearray()

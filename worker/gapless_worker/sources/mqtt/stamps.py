@@ -84,6 +84,6 @@ class ZoneCheck:
             return ""
         return (
             f"The times in its messages are {abs(self.hours):g} h {'ahead' if self.hours > 0 else 'behind'}, so "
-            "they are filed under their arrival. If the publisher writes local time with no offset, set "
+            "they are stored under their arrival. If the publisher writes local time with no offset, set "
             "source.mqtt.timeZone. Otherwise correct its clock."
         )
