@@ -14,7 +14,6 @@ from gapless_protos.batch_pb2 import Batch
 
 # A worker believes a time that is up to about half of this behind its own.
 LAG_NS = 60 * 10**9
-_RETIMED_FIRST = int(Flag.INITIAL | Flag.RETIMED)
 
 
 class Comparison(NamedTuple):
@@ -42,9 +41,11 @@ def compare(repeated: Samples, last: Samples, reach: Column, unsettled: Mask) ->
     rows, last_time, known = repeated.rows, last.rows["time"], last.rows["type"] != 0
     assigned, own, arrived, last_own = rows["time"], own_times(rows), arrivals(rows), own_times(last.rows)
     same, handed_over = known & same_values(repeated, last), reach > arrived - NEAR_NS
-    # Another new holder's copy will give way if this one is its primary, so reads must choose between them.
-    changed, contested = known & ~same, last.rows["flags"] & _RETIMED_FIRST == _RETIMED_FIRST
-    contested &= same & (last_time > arrived - NEAR_NS)
+    # Another holder's copy will give way if this one is its primary, so reads must choose between them.
+    changed, first = known & ~same, last.rows["flags"] & Flag.INITIAL != 0
+    contested = (
+        same & (last.rows["flags"] & Flag.RETIMED != 0) & (last_time > arrived - NEAR_NS // np.where(first, 1, 4))
+    )
     same &= ~contested
     # The old holder may have stored a few updates that came after the value which the new one was given.
     recent = handed_over & ((last_own - NEAR_NS < own) | (last_time > arrived - NEAR_NS) | (reach >= arrived))

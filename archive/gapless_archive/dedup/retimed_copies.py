@@ -1,14 +1,14 @@
 """Updates that two holders have each stored under their own arrival, where neither is the primary.
 
 That is so when coverage was taken back after a sample came, when a holder was cut off for long, and when a broker sends
-a message again. A sample is a copy only of what directly precedes it, so leaving it out changes no value in force.
+a message again. As a rule a sample is a copy only of what directly precedes it, so that no value in force changes.
 """
 
 import numpy as np
 
 from gapless_archive.dedup.holders import NEAR_NS
 from gapless_archive.dedup.redelivery import LOOK_BACK_NS
-from gapless_archive.model.columns import Column, Mask, run_ends, run_starts
+from gapless_archive.model.columns import Column, Mask, run_ends, run_lengths, run_starts
 from gapless_common.samples import Flag
 
 _REPEATED = int(Flag.INITIAL | Flag.REDELIVERED)
@@ -19,7 +19,7 @@ _DELAY_NS = NEAR_NS // 4
 def time_around(suspects: Column) -> tuple[int, int]:
     """The first and the last time of the samples that `retimed_copies` needs."""
     first = suspects["time"] - np.where(suspects["flags"] & _REPEATED, LOOK_BACK_NS, NEAR_NS)
-    return int(first.min()), int(suspects["time"].max()) + NEAR_NS
+    return int(first.min()), int(suspects["time"].max()) + LOOK_BACK_NS
 
 
 def retimed_copies(suspects: Column, around: Column) -> Mask:
@@ -41,6 +41,7 @@ def _copies(digests: Column) -> Column:
     copied = equal & ((first_value & (apart <= LOOK_BACK_NS)) | from_two) & ~duplicates[:-1]
     duplicates[1:] |= copied
     duplicates[:-1] |= copied & (after["session"] == 0) & (apart <= _DELAY_NS)
+    duplicates[_better_timed_elsewhere(digests, duplicates)] = True
     found: Column = digests[duplicates]
     return found
 
@@ -59,3 +60,17 @@ def _sent_again(digests: Column) -> Mask:
             count = next((n for n in overlaps if (earlier[-n:] == updates[start : start + n]).all()), 0)
             duplicates[start : start + count] = True
     return duplicates
+
+
+def _better_timed_elsewhere(digests: Column, duplicates: Mask) -> list[int]:
+    """In a backlog, an update with a useless time is put 1 ns after the one before. Another holder had it in time."""
+    starts = run_starts(digests["position"], digests["time"] - np.cumsum(np.diff(digests["time"], prepend=0) != 0))
+    first = digests[np.repeat(starts, run_lengths(starts, len(digests)))]
+    retimed = (digests["flags"] & Flag.RETIMED != 0) & ~duplicates
+    # Under a frozen clock the source's time would not tell one update from another.
+    squeezed = retimed & (first["flags"] & Flag.RETIMED == 0) & (first["time"] != digests["own"])
+    if not squeezed.any():
+        return []
+    updates = digests[["position", "own", "value", "alarm"]]
+    timed = set(updates[retimed & ~squeezed].tolist())
+    return [place for place in np.flatnonzero(squeezed).tolist() if updates[place].tolist() in timed]

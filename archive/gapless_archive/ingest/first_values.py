@@ -64,7 +64,7 @@ class FirstValues:
         is_old = are_old(rows, batch)
         stale, stale_times = await self._stale(samples, places[is_old[places]], batch)
         places, ids, reach, unsettled = await self._after_others(rows, places[~is_old[places]])
-        last = await self._preceding(ids, arrivals(rows[places]), reach)
+        last, reach = await self._preceding(ids, samples[places], reach)
         comparison = compare(samples[places], last, reach, unsettled)
 
         moved = np.append(places[comparison.misplaced], stale)
@@ -114,12 +114,20 @@ class FirstValues:
         wanted = (reach > EARLIEST) & ~running
         return places[wanted], ids[wanted], reach[wanted], unsettled[wanted]
 
-    async def _preceding(self, ids: Column, arrived: Column, reach: Column) -> Samples:
-        """Another holder that covers the arrival may have stored later samples, and may yet take its coverage back."""
-        covered = reach >= arrived
-        earlier = await self._last(ids[covered], int(arrived[covered].max(initial=0)))
-        found = Samples.join([earlier, await self._last(ids[~covered])])
-        return found[np.argsort(np.argsort(~covered, kind="stable"))]
+    async def _preceding(self, ids: Column, firsts: Samples, reach: Column) -> tuple[Samples, Column]:
+        """The sample that each follows, and how far the others' coverage is then taken to reach.
+
+        Another holder may have stored later samples. It may also take its coverage back, or have done so.
+        """
+        arrived = arrivals(firsts.rows)
+        places = np.flatnonzero(reach < arrived)
+        newest = await self._last(ids[places])
+        is_last = newest.rows["time"] <= np.maximum(arrived, firsts.rows["time"])[places]
+        is_last |= same_values(firsts[places], newest)
+        others = np.setdiff1d(np.arange(len(ids)), places[is_last])
+        found = Samples.join([newest[is_last], await self._last(ids[others], int(arrived[others].max(initial=0)))])
+        reach[others] = np.maximum(reach, arrived)[others]
+        return found[np.argsort(np.append(places[is_last], others))], reach
 
     async def _last(self, ids: Column, moment: int = LATEST - 1) -> Samples:
         """One row for each, whose type is 0 if the channel has no sample, or it cannot be read now."""

@@ -183,3 +183,38 @@ async def test_the_first_value_of_a_primary_that_delivers_late_is_stored_where_i
     await archive.put(*initial(3.0, T, T + 200 * S), session="primary", watermark=T + 200 * S)
     await archive.put(change, session="primary", watermark=T + 300 * S)
     assert await history(archive) == [(0, 1), (20, 2), (200, 3), (210, 4)]
+
+
+async def test_a_first_value_that_is_delivered_late_does_not_follow_what_came_after_it(archive):
+    updates = make_samples("V", [T + 107 * S, T + 113 * S], [4.0, 5.0])
+    await archive.put(*frozen(1.0, 2.0), session="old")
+    for session in ("quick", "late"):
+        await archive.put(*initial(3.0, T + 104 * S, T + 105 * S), session=session, watermark=T + 105 * S)
+        await archive.put(
+            updates, closing("V", T + 104 * S, "subscription failed"), session=session, watermark=T + 114 * S
+        )
+    assert await history(archive) == [(0, 1), (20, 2), (104, 3), (107, 4), (113, 5)]
+
+
+async def test_a_first_value_is_kept_though_a_secondary_has_just_stored_it_as_an_update(archive):
+    await archive.put(*frozen(1.0, 2.0), session="old")
+    update = make_samples("V", [T + 200 * S + S // 20], [3.0], other_time=T, flags=Flag.RETIMED)
+    await archive.put(opening("V", T + 200 * S + S // 50), update, session="secondary", watermark=T + 199 * S)
+    await archive.put(*initial(3.0, T, T + 200 * S, retimed=True), session="primary", watermark=T + 199 * S)
+    for session in ("primary", "secondary"):
+        change = make_samples("V", [T + 210 * S], [4.0], other_time=T, flags=Flag.RETIMED)
+        await archive.put(change, session=session, watermark=T + 300 * S)
+    assert await history(archive) == [(0, 1), (20, 2), (200, 3), (210, 4)]
+
+
+async def test_a_backlog_with_useless_times_gives_way_to_the_holder_that_had_it_in_time(archive):
+    def ahead(times, values):
+        return make_samples("V", times, values, other_time=[T + int(600 + v) * S for v in values], flags=Flag.RETIMED)
+
+    await archive.put(opening("V", T), make_samples("V", [T], [1.0]), session="frozen", watermark=T + S)
+    await archive.put(
+        opening("V", T + 5 * S), ahead([T + 6 * S, T + 8 * S], [4.0, 5.0]), session="new", watermark=T + 20 * S
+    )
+    backlog = make_samples("V", [T + 2 * S], [2.0]), ahead([T + 2 * S + n for n in (1, 2, 3)], [3.0, 4.0, 5.0])
+    await archive.put(*backlog, closing("V", T + S, "worker lagged"), session="frozen")
+    assert await history(archive) == [(0, 1), (2, 2), (2, 3), (6, 4), (8, 5)]
