@@ -9,4 +9,4 @@ settings.load_profile("seeded")
 assert providers._get_local_constants
 providers._get_local_constants = lambda: providers._local_constants
 
-pytest_plugins = [f"tests.support.{name}" for name in ("archive", "ioc", "s3", "site", "stores")]
+pytest_plugins = [f"tests.support.{name}" for name in ("archive", "epics.ioc", "s3", "site", "stores")]

@@ -11,7 +11,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from tests.support.ioc import Ioc, counter_database, counter_names, keep_epics_on_loopback
+from tests.support.epics.ioc import Ioc, counter_database, counter_names, keep_epics_on_loopback
 from tests.support.site import Site, is_alive, pool, subscription
 
 CHANNELS = 1000

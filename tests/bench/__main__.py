@@ -11,8 +11,9 @@ from tests.bench.figure import measure
 
 
 def benchmarks():
-    modules = Path(__file__).parent.glob("[a-z]*.py")
-    return sorted(module.stem for module in modules if "\ndef run(scale" in module.read_text())
+    """Each one's module, by its name."""
+    files = sorted(Path(__file__).parent.glob("*/[a-z]*.py"), key=lambda file: file.stem)
+    return {file.stem: f"tests.bench.{file.parent.name}.{file.stem}" for file in files}
 
 
 def show(figure, scale):
@@ -33,7 +34,7 @@ def main():
         print(name, flush=True)
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             try:
-                for figure in pool.submit(measure, name, arguments.scale).result():
+                for figure in pool.submit(measure, benchmarks()[name], arguments.scale).result():
                     show(figure, arguments.scale)
             except Exception:
                 traceback.print_exc()

@@ -30,5 +30,5 @@ def peak_memory():
     return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) * 1024
 
 
-def measure(benchmark, scale):
-    return importlib.import_module(f"tests.bench.{benchmark}").run(scale)
+def measure(module, scale):
+    return importlib.import_module(module).run(scale)

@@ -9,10 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from random import Random
 
-from tests.chaos import counter_report, untidy_report
-from tests.chaos.evidence import Run, collect
 from tests.chaos.hosts import isolate
-from tests.chaos.judge import Tolerance
+from tests.chaos.judging import counter_report, untidy_report
+from tests.chaos.judging.evidence import Run, collect
+from tests.chaos.judging.judge import Tolerance
 from tests.chaos.plant import Plant
 from tests.chaos.schedule import plan
 from tests.chaos.signals import PROTOCOLS

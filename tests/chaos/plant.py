@@ -14,7 +14,7 @@ from gapless.addresses import free_port
 from gapless_common.resources.snapshot import Snapshot
 from tests.chaos.hosts import FAR, NEAR, Disk, Hosts
 from tests.chaos.sources import SOURCE_TYPES
-from tests.support.ioc import Ioc, counter_database, counter_names
+from tests.support.epics.ioc import Ioc, counter_database, counter_names
 from tests.support.replication import ReplicatedPostgres
 from tests.support.site import pool, subscription, user_environment
 from tests.support.stores import Redis, start_process

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 from tests.chaos.hosts import SOURCES
 from tests.chaos.signals import signals_of
-from tests.support.ioc import reserve_port
-from tests.support.mosquitto import mosquitto_tool
+from tests.support.epics.ioc import reserve_port
+from tests.support.servers.mosquitto import mosquitto_tool
 from tests.support.site import resource
 from tests.support.stores import start_process
 from tests.support.waiting import TIMEOUT

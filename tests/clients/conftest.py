@@ -1,3 +1,3 @@
-from tests.archive.reads.conftest import served
+from tests.archive.api.conftest import served
 
 __all__ = ["served"]

@@ -12,7 +12,7 @@ from gapless_common.metadata import Metadata
 from gapless_common.samples import ValueType
 from gapless_common.times import SECOND
 from gapless_common.values import encode_array
-from tests.archive.reads.serving import at
+from tests.archive.api.serving import at
 from tests.clients.environments import python_with
 from tests.support.archive import describing
 

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from tests.cluster.installation import Installation
-from tests.cluster.kubectl import Kubectl
+from tests.cluster.drivers.installation import Installation
+from tests.cluster.drivers.kubectl import Kubectl
 from tests.cluster.sandbox import NODES, STATE_VARIABLE, image, tools
 from tests.cluster.sandbox.control_plane import ControlPlane, on_loopback
 from tests.cluster.sandbox.node import load_image

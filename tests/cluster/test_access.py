@@ -10,7 +10,7 @@ import redis
 
 from gapless_protos.control_pb2 import FromWorker
 from gapless_protos.control_pb2_grpc import MasterStub
-from tests.cluster.kubectl import PATIENCE, Refused
+from tests.cluster.drivers.kubectl import PATIENCE, Refused
 from tests.support.certificates import write_certificate
 
 CHANGE = "/api/v1/compaction"

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from gapless_common.resources.base import Selector
-from tests.cluster.chart import CHART, pods_in, render
-from tests.cluster.kubectl import Kubectl, Refused, run
+from tests.cluster.drivers.chart import CHART, pods_in, render
+from tests.cluster.drivers.kubectl import Kubectl, Refused, run
 from tests.cluster.sandbox import tools
 
 pytestmark = pytest.mark.sandbox

@@ -6,8 +6,8 @@ import subprocess
 import pytest
 import yaml
 
-from tests.cluster.chart import CHART, pods_in, render
-from tests.support.monitoring_tools import program
+from tests.cluster.drivers.chart import CHART, pods_in, render
+from tests.support.monitoring.monitoring_tools import program
 
 pytestmark = pytest.mark.sandbox
 

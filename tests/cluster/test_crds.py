@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from gapless_operator.kubernetes.crds.definitions import DEFINITIONS
-from tests.cluster.kubectl import Kubectl, Refused, resource
+from tests.cluster.drivers.kubectl import Kubectl, Refused, resource
 from tests.cluster.sandbox import REPOSITORY, tools
 from tests.support.specs import MQTT, NAMES, OPCUA, UNWORKABLE, spec_of, specs
 

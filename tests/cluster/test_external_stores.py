@@ -12,7 +12,7 @@ import redis
 
 from gapless_common.database import Database
 from gapless_common.streams import connect_redis
-from tests.cluster.chart import render
+from tests.cluster.drivers.chart import render
 from tests.support.certificates import write_certificate
 
 pytestmark = pytest.mark.sandbox

@@ -2,8 +2,8 @@
 
 import time
 
-from tests.cluster.installation import SPARE, subscription
-from tests.cluster.kubectl import resource, until
+from tests.cluster.drivers.installation import SPARE, subscription
+from tests.cluster.drivers.kubectl import resource, until
 from tests.cluster.sandbox.cluster import start_controllers
 
 OUTAGE_SECONDS = 60

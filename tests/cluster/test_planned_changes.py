@@ -4,8 +4,8 @@ import json
 
 import pytest
 
-from tests.cluster.installation import SINGLE, SPARE, subscription
-from tests.cluster.kubectl import PATIENCE, condition_of, resource, until
+from tests.cluster.drivers.installation import SINGLE, SPARE, subscription
+from tests.cluster.drivers.kubectl import PATIENCE, condition_of, resource, until
 from tests.cluster.sandbox import REPOSITORY
 
 DEDICATED = {"selector": {"matchLabels": {"class": "dedicated"}}}

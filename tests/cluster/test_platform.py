@@ -15,8 +15,8 @@ from gapless_operator.kubernetes.platform import KubernetesPlatform
 from gapless_operator.lock import LockState, LockUnavailable
 from gapless_operator.resources import Resources
 from gapless_operator.workflows.status import JobCounts, RunCounts, WorkflowStatus
-from tests.cluster.chart import prepare_for_masters, render
-from tests.cluster.kubectl import Kubectl, condition_of, resource
+from tests.cluster.drivers.chart import prepare_for_masters, render
+from tests.cluster.drivers.kubectl import Kubectl, condition_of, resource
 from tests.cluster.sandbox import tools
 from tests.support.waiting import eventually
 

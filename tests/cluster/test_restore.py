@@ -3,8 +3,8 @@
 import re
 import subprocess
 
-from tests.cluster.installation import SINGLE
-from tests.cluster.kubectl import PATIENCE
+from tests.cluster.drivers.installation import SINGLE
+from tests.cluster.drivers.kubectl import PATIENCE
 from tests.cluster.sandbox import REPOSITORY
 
 

@@ -1,7 +1,7 @@
 """Uninstalling stops the workers in order, and keeps the resources and the data."""
 
-from tests.cluster.installation import SINGLE
-from tests.cluster.kubectl import PATIENCE, resource, until
+from tests.cluster.drivers.installation import SINGLE
+from tests.cluster.drivers.kubectl import PATIENCE, resource, until
 
 
 def test_a_new_install_finds_what_the_last_one_recorded(gapless):

@@ -1,7 +1,7 @@
 """A Workflow in the chart."""
 
-from tests.cluster.kubectl import condition_of, resource, until
-from tests.workflows import scenario
+from tests.cluster.drivers.kubectl import condition_of, resource, until
+from tests.site import workflow_scenario as scenario
 
 # The job fails, and with no retries parks the run, if it can reach any of Gapless's credentials.
 _FIRST = """

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.ioc import Ioc, counter_database, counter_names
+from tests.support.epics.ioc import Ioc, counter_database, counter_names
 from tests.support.site import Site, subscription
 
 CHECKOUT = Path(__file__).parents[2]

@@ -6,9 +6,9 @@ import time
 from pathlib import Path
 
 from tests.release.plugin.gapless_scripted import VALUES, updates
-from tests.support.ioc import counter_database
+from tests.site import workflow_scenario as scenario
+from tests.support.epics.ioc import counter_database
 from tests.support.site import resource, subscription
-from tests.workflows import scenario
 
 PLUGIN = Path(__file__).with_name("plugin")
 DATABASE = counter_database(1) + (

@@ -20,11 +20,11 @@ from gapless_common.values import python_values
 from tests.release.comparison import differences
 from tests.release.recording import CHANNELS, DATABASE, PLUGIN, SPOOLED, Recording
 from tests.release.releases import OWN_CODE, RELEASES, ROOT
-from tests.support.ioc import Ioc, counter_database, counter_names
-from tests.support.mosquitto import Mosquitto
+from tests.site import workflow_scenario as scenario
+from tests.support.epics.ioc import Ioc, counter_database, counter_names
+from tests.support.servers.mosquitto import Mosquitto
 from tests.support.site import Site, pool, resource, subscription, user_environment
 from tests.support.stores import start_process
-from tests.workflows import scenario
 
 # The first test also installs the release, and records the site.
 pytestmark = pytest.mark.timeout(1200)

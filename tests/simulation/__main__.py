@@ -5,9 +5,9 @@ import multiprocessing
 import sys
 import traceback
 
+from tests.operator.workflows import simulation as limiter
 from tests.simulation import trial
 from tests.simulation.invariants import Violation
-from tests.workflows import simulation as limiter
 
 SIMULATIONS = [trial.run, limiter.run]
 

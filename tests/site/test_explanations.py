@@ -8,8 +8,8 @@ from gapless_archive.api.appliance.raw_writer import RawWriter
 from gapless_common.metadata import Metadata
 from gapless_common.times import SECOND
 from tests.support.archive import make_samples
-from tests.support.ioc import Ioc, counter_database, reserve_port
-from tests.support.mosquitto import Mosquitto
+from tests.support.epics.ioc import Ioc, counter_database, reserve_port
+from tests.support.servers.mosquitto import Mosquitto
 from tests.support.site import Site, subscription
 
 

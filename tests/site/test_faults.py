@@ -6,8 +6,8 @@ import signal
 import numpy as np
 import pytest
 
-from tests.chaos.verdict import judge
-from tests.support.ioc import Ioc, counter_database, counter_names
+from tests.chaos.judging.verdict import judge
+from tests.support.epics.ioc import Ioc, counter_database, counter_names
 from tests.support.site import Site, pool, subscription
 
 # With TSE -2 and no device to set it, a record's time stays in 1990.

@@ -3,7 +3,7 @@
 import os
 import signal
 
-from tests.support.ioc import Ioc, counter_database, counter_names
+from tests.support.epics.ioc import Ioc, counter_database, counter_names
 from tests.support.site import Site, is_alive, pool, subscription
 
 COUNT = 1000

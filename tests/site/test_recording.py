@@ -8,7 +8,7 @@ from functools import partial
 
 import pytest
 
-from tests.support.ioc import Ioc, counter_database, counter_names
+from tests.support.epics.ioc import Ioc, counter_database, counter_names
 from tests.support.site import Site, as_yaml, is_alive, pool, subscription
 
 ODD_NAMES = ["123", "on", "1:30", "温度:[red]<b>/%2F&#?=", "Kühlung{1,2}"]

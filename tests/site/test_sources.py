@@ -9,11 +9,11 @@ from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from tests.support.ioc import Ioc, counter_database
-from tests.support.mosquitto import Mosquitto
-from tests.support.opcua_server import OpcUaServer
+from tests.support.epics.ioc import Ioc, counter_database
+from tests.support.servers.mosquitto import Mosquitto
+from tests.support.servers.opcua_server import OpcUaServer
+from tests.support.servers.tango_server import TangoServer
 from tests.support.site import Site, resource
-from tests.support.tango_server import TangoServer
 
 BROKER = "max_queued_messages 100000\nmax_inflight_messages 0"
 

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 from gapless.addresses import free_port
-from tests.support.ioc import Ioc, counter_database, counter_names
+from tests.support.epics.ioc import Ioc, counter_database, counter_names
 from tests.support.site import Site, is_alive, subscription
 from tests.support.waiting import TIMEOUT
 

@@ -30,7 +30,7 @@ from gapless import Client, RequestError
 from gapless.addresses import LOOPBACK, free_port
 from gapless.stores.store import Store
 from tests.support.counters import Tally
-from tests.support.ioc import loopback_variables
+from tests.support.epics.ioc import loopback_variables
 from tests.support.stores import start_process
 from tests.support.waiting import TIMEOUT, wait_until
 

@@ -6,8 +6,8 @@ import subprocess
 
 import yaml
 
-from tests.support.monitoring_tools import program
-from tests.support.prometheus import MONITORING
+from tests.support.monitoring.monitoring_tools import program
+from tests.support.monitoring.prometheus import MONITORING
 
 RULES = MONITORING / "alerts.yaml"
 ALERTS = [rule["alert"] for group in yaml.safe_load(RULES.read_text())["groups"] for rule in group["rules"]]

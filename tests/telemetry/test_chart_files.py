@@ -9,7 +9,7 @@ import yaml
 
 from gapless.addresses import LOOPBACK, free_port
 from gapless_common.telemetry.probes import spread_port
-from tests.support.prometheus import MONITORING, Prometheus
+from tests.support.monitoring.prometheus import MONITORING, Prometheus
 from tests.support.waiting import TIMEOUT, wait_until
 from tests.telemetry.test_export import start
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from gapless.addresses import LOOPBACK, free_port
-from tests.support.jaeger import Jaeger
+from tests.support.monitoring.jaeger import Jaeger
 from tests.support.site import user_environment
 from tests.support.waiting import TIMEOUT, wait_until
 

@@ -13,13 +13,13 @@ import yaml
 from prometheus_client.parser import text_string_to_metric_families
 
 from gapless.addresses import LOOPBACK, free_port
-from tests.support.ioc import Ioc, counter_database, counter_names
-from tests.support.monitoring_tools import program
-from tests.support.prometheus import MONITORING, Prometheus, scraping
+from tests.site import workflow_scenario as scenario
+from tests.support.epics.ioc import Ioc, counter_database, counter_names
+from tests.support.monitoring.monitoring_tools import program
+from tests.support.monitoring.prometheus import MONITORING, Prometheus, scraping
 from tests.support.site import Site, resource, subscription
 from tests.support.stores import signal_tree
 from tests.support.waiting import TIMEOUT
-from tests.workflows import scenario
 
 NAMES = counter_names(20)
 TOKEN = "the-token"

@@ -8,11 +8,11 @@ from textwrap import dedent
 
 import pytest
 
-from tests.support.ioc import Ioc, counter_database, counter_names
-from tests.support.jaeger import Jaeger
+from tests.site import workflow_scenario as scenario
+from tests.support.epics.ioc import Ioc, counter_database, counter_names
+from tests.support.monitoring.jaeger import Jaeger
 from tests.support.site import Site, is_alive, pool, resource, subscription
 from tests.support.waiting import wait_until
-from tests.workflows import scenario
 
 NAMES = counter_names(60)
 RECORDED = """

@@ -1,6 +1,6 @@
-"""`gapless rebuild`, through its route. tests/archive/store checks in full what a rebuild restores."""
+"""`gapless rebuild`, through its route. tests/archive/compaction checks in full what a rebuild restores."""
 
-from tests.archive.reads.serving import serving
+from tests.archive.api.serving import serving
 from tests.support.commands import invoke
 
 

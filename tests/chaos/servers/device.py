@@ -12,7 +12,7 @@ import psutil
 
 from tests.chaos.journal import Journal, read_journal
 from tests.chaos.signals import signals_of
-from tests.support.remote import serve
+from tests.support.servers.remote import serve
 
 
 class Device:

@@ -9,7 +9,7 @@ from epicscorelibs import ioc
 from setuptools_dso import find_dso
 
 from tests.chaos.servers.device import Device
-from tests.support.ioc import loopback_variables
+from tests.support.epics.ioc import loopback_variables
 
 DBR_STRING = 0
 EPICS_EPOCH = 631_152_000

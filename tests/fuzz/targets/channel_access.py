@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from gapless_worker.sources.ca.framing import datagram_messages
 from gapless_worker.sources.ca.protocol import ProtocolError
-from tests.support.ca_wire import ARRAY, METADATA, Wire, created, message, update
+from tests.support.epics.ca_wire import ARRAY, METADATA, Wire, created, message, update
 
 
 def fuzz(data: bytes) -> None:

@@ -3,8 +3,8 @@
 import os
 import shutil
 
-from tests.support.ioc import reserve_port
-from tests.support.mosquitto import Broker
+from tests.support.epics.ioc import reserve_port
+from tests.support.servers.mosquitto import Broker
 
 
 class Nats(Broker):

@@ -1,4 +1,4 @@
-// The process of tests.support.opcua_node_server. Each line of input is a call, and is answered on descriptor argv[2].
+// The process of tests.support.servers.opcua_node_server. Each line of input is a call, and is answered on descriptor argv[2].
 "use strict";
 
 // node-opcua looks up the machine's name, which could ask a name server.

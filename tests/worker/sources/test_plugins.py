@@ -17,7 +17,7 @@ from gapless_worker.conformance import Holder, SourceConformance, trial
 from gapless_worker.source import Update
 from gapless_worker.sources import registry
 from gapless_worker.sources.registry import load_source, protocols
-from tests.support.ioc import reserve_port
+from tests.support.epics.ioc import reserve_port
 
 ROOT = Path(__file__).parents[3]
 EXAMPLE = ROOT / "examples/plugin"

@@ -1,1 +1,0 @@
-from tests.support.archive import archive  # noqa: F401
