@@ -31,7 +31,7 @@ async def run_upkeep(process: Process, settings: ArchiveSettings) -> None:
     from gapless_archive.compaction.service import Compactor
     from gapless_archive.diagnosis.gauges import StoredGauges
     from gapless_archive.inspector.service import keep_catalog
-    from gapless_archive.workflows.service import keep_runs
+    from gapless_archive.workflows.runs import keep_runs
 
     with closing(Database(settings.database_url.get_secret_value(), size=8)) as database:
         if await _migrated(process, database):

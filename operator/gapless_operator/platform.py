@@ -3,10 +3,9 @@
 from abc import ABC, abstractmethod
 
 from gapless_common.database import Database
-from gapless_operator.core.model.status import Notice, PoolStatus, SubscriptionStatus
+from gapless_operator.core.model.status import Notice, PoolStatus, SubscriptionStatus, WorkflowStatus
 from gapless_operator.lock import Lock
 from gapless_operator.resources import Resources
-from gapless_operator.workflows.status import WorkflowStatus
 
 
 class Platform(ABC):

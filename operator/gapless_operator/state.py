@@ -132,11 +132,10 @@ async def store_subscriptions(
 
 async def stored_edits(database: Database) -> dict[str, tuple[int, str]]:
     """Each Subscription's generation and trace ID, as the previous leader left them."""
-    async with database.connection() as connection:
-        rows = await connection.fetch(
-            """SELECT name, (status -> 'generation')::bigint, coalesce(status ->> 'trace_id', '')
-               FROM subscriptions WHERE NOT deleted"""
-        )
+    rows = await database.fetch(
+        """SELECT name, (status -> 'generation')::bigint, coalesce(status ->> 'trace_id', '')
+           FROM subscriptions WHERE NOT deleted"""
+    )
     return {name: (generation, trace_id) for name, generation, trace_id in rows}
 
 

@@ -8,13 +8,20 @@ from types import SimpleNamespace
 
 import pytest
 
-from gapless_operator.core.model.status import Explained, Notice, PoolStatus, SubscriptionStatus
+from gapless_operator.core.model.status import (
+    Explained,
+    JobCounts,
+    Notice,
+    PoolStatus,
+    RunCounts,
+    SubscriptionStatus,
+    WorkflowStatus,
+)
 from gapless_operator.kubernetes.api import Api
 from gapless_operator.kubernetes.lease import LeaseLock
 from gapless_operator.kubernetes.platform import KubernetesPlatform
 from gapless_operator.lock import LockState, LockUnavailable
 from gapless_operator.resources import Resources
-from gapless_operator.workflows.status import JobCounts, RunCounts, WorkflowStatus
 from tests.cluster.drivers.chart import prepare_for_masters, render
 from tests.cluster.drivers.kubectl import Kubectl, condition_of, resource
 from tests.cluster.sandbox import tools

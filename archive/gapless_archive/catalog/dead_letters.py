@@ -73,12 +73,11 @@ async def mirror_dead_letter(redis: Redis, stream: str, entry: bytes | str, fiel
 
 
 async def list_dead_letters(database: Database, after: int = 0, limit: int = 100) -> list[DeadLetter]:
-    async with database.connection() as connection:
-        rows = await connection.fetch(
-            """SELECT id, (extract(epoch FROM time) * 1000000000)::bigint, stream, entry, error, length(fields), preview
-               FROM dead_letters WHERE id > $1 ORDER BY id LIMIT $2""",
-            *(after, limit),
-        )
+    rows = await database.fetch(
+        """SELECT id, (extract(epoch FROM time) * 1000000000)::bigint, stream, entry, error, length(fields), preview
+           FROM dead_letters WHERE id > $1 ORDER BY id LIMIT $2""",
+        *(after, limit),
+    )
     return [
         DeadLetter._make([*columns, {_text(key): _text(value) for key, value in msgpack.unpackb(preview).items()}])
         for *columns, preview in rows

@@ -6,14 +6,7 @@ from contextlib import AbstractAsyncContextManager
 
 import asyncpg
 
-from gapless_archive.catalog.datasets import (
-    GONE,
-    close_dataset,
-    delete_dataset,
-    ensure_dataset,
-    lock_dataset,
-    move_dataset,
-)
+from gapless_archive.catalog import datasets
 from gapless_archive.catalog.files import lacking_files
 from gapless_archive.catalog.leases import lease_row
 from gapless_archive.catalog.storages import is_storage
@@ -35,12 +28,12 @@ def copy_name(dataset: str, storage: str) -> str:
 async def find_or_open(connection: Connection, name: str, labels: Mapping[str, str]) -> asyncpg.Record:
     """A deleted dataset is found too, so that a late repeat of a request cannot bring it back."""
     try:
-        if (dataset := await lock_dataset(connection, name))["state"] in GONE:
+        if (dataset := await datasets.lock_dataset(connection, name))["state"] in datasets.GONE:
             return dataset
     except NotFound:
         pass
-    await ensure_dataset(connection, name, labels)
-    return await lock_dataset(connection, name)
+    await datasets.ensure_dataset(connection, name, labels)
+    return await datasets.lock_dataset(connection, name)
 
 
 async def request_close(connection: Connection, dataset: asyncpg.Record, checklist: Sequence[str] = ()) -> None:
@@ -63,7 +56,7 @@ async def close_if_complete(connection: Connection, dataset: int) -> None:
         dataset,
     )
     if row and not await lacking_files(connection, dataset, row["checklist"]):
-        await close_dataset(connection, dataset)
+        await datasets.close_dataset(connection, dataset)
         if row["upload_to"]:
             await start_upload(connection, dataset, row["upload_to"], delete_after=row["delete_after"])
 
@@ -76,7 +69,7 @@ async def request_upload(connection: Connection, dataset: asyncpg.Record, storag
         raise Conflict(f"dataset {name} is being uploaded to {dataset['upload_to']}")
     if state == "OPEN" and dataset["checklist"] is not None:
         await connection.execute("UPDATE datasets SET upload_to = $2 WHERE id = $1", dataset["id"], storage)
-    elif state in GONE and await connection.fetchval(
+    elif state in datasets.GONE and await connection.fetchval(
         "SELECT true FROM datasets WHERE name = $1 AND closed IS NOT NULL", copy_name(name, storage)
     ):
         return
@@ -85,7 +78,7 @@ async def request_upload(connection: Connection, dataset: asyncpg.Record, storag
 
 
 async def start_upload(connection: Connection, dataset: int, storage: str, *, delete_after: bool = False) -> None:
-    await move_dataset(connection, dataset, "TO_UPLOAD")
+    await datasets.move_dataset(connection, dataset, "TO_UPLOAD")
     await connection.execute(
         "UPDATE datasets SET upload_to = $2, delete_after = $3, problem = '', due = now() WHERE id = $1",
         *(dataset, storage, delete_after),
@@ -94,18 +87,18 @@ async def start_upload(connection: Connection, dataset: int, storage: str, *, de
 
 async def request_delete(connection: Connection, dataset: asyncpg.Record) -> None:
     """An upload that was asked for earlier is finished first."""
-    if dataset["owner"] in _IN_USE and dataset["state"] not in GONE:
+    if dataset["owner"] in _IN_USE and dataset["state"] not in datasets.GONE:
         raise Conflict(f"dataset {dataset['name']} {_IN_USE[dataset['owner']]}")
     if dataset["upload_to"]:
         await connection.execute("UPDATE datasets SET delete_after = true WHERE id = $1", dataset["id"])
     else:
-        await delete_dataset(connection, dataset["id"])
+        await datasets.delete_dataset(connection, dataset["id"])
 
 
 async def request_reopen(connection: Connection, dataset: asyncpg.Record) -> None:
     if dataset["owner"]:
         raise Conflict(f"dataset {dataset['name']} is filled by the {dataset['owner']}")
-    await move_dataset(connection, dataset["id"], "OPEN")
+    await datasets.move_dataset(connection, dataset["id"], "OPEN")
 
 
 async def set_labels(connection: Connection, dataset: int, labels: Mapping[str, str | None]) -> None:
@@ -124,7 +117,7 @@ async def was_in_deleted(
                JOIN dataset_files ON dataset = newest.id JOIN files ON files.id = file
                WHERE newest.state = ANY($2) AND (storage, path) = ($3, $4) AND checksum = coalesce($5, checksum)
                  AND size = coalesce($6, size)""",
-            *(dataset, GONE, storage, path, checksum, size),
+            *(dataset, datasets.GONE, storage, path, checksum, size),
         )
     )
 

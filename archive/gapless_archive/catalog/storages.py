@@ -58,8 +58,7 @@ class Storages:
     async def add(self, name: str, url: str, *, may_move: bool = False) -> Storage:
         """Idempotent. A known storage is never marked again, since its volume may only be unmounted."""
         storage = storage_at(name, "", url)
-        async with self._database.connection() as connection:
-            rows = {row["name"]: row for row in await connection.fetch("SELECT * FROM storages")}
+        rows = {row["name"]: row for row in await self._database.fetch("SELECT * FROM storages")}
         # An attempt that failed leaves an unmarked row, which users can neither see nor remove.
         for other in rows.values():
             if other["marked"] and other["name"] != name and overlap(storage, storage_at("", "", other["url"])):
@@ -71,16 +70,14 @@ class Storages:
         identity = known["identity"] if known else await asyncio.to_thread(storage.read_marker) or str(uuid.uuid4())
         if twin := next((row["name"] for row in rows.values() if row["identity"] == identity and row != known), None):
             raise Conflict(f"{url} has the marker of storage {twin}")
-        async with self._database.connection() as connection:
-            [(storage.identity, marked)] = await connection.fetch(
-                """INSERT INTO storages (name, url, identity) VALUES ($1, $2, $3)
-                   ON CONFLICT (name) DO UPDATE SET url = $2 RETURNING identity, marked""",
-                *(name, url, identity),
-            )
+        [(storage.identity, marked)] = await self._database.fetch(
+            """INSERT INTO storages (name, url, identity) VALUES ($1, $2, $3)
+               ON CONFLICT (name) DO UPDATE SET url = $2 RETURNING identity, marked""",
+            *(name, url, identity),
+        )
         if not marked:
             await asyncio.to_thread(storage.write_marker)
-            async with self._database.connection() as connection:
-                await connection.execute("UPDATE storages SET marked = true WHERE name = $1", name)
+            await self._database.execute("UPDATE storages SET marked = true WHERE name = $1", name)
         return storage
 
     async def move(self, name: str, url: str) -> None:
@@ -92,12 +89,11 @@ class Storages:
 
     async def raise_alarm(self, name: str, fault: StorageUnavailable) -> None:
         """Show a fault in the storage's state. The inspector clears it when the storage works again."""
-        async with self._database.connection() as connection:
-            changed = await connection.fetchval(
-                """UPDATE storages SET state = $2, alarm = $3, alarm_until = now() + interval '1 minute'
-                   FROM storages before WHERE storages.name = $1 AND before.name = $1 RETURNING before.state <> $2""",
-                *(name, fault.state, str(fault)),
-            )
+        changed = await self._database.fetchval(
+            """UPDATE storages SET state = $2, alarm = $3, alarm_until = now() + interval '1 minute'
+               FROM storages before WHERE storages.name = $1 AND before.name = $1 RETURNING before.state <> $2""",
+            *(name, fault.state, str(fault)),
+        )
         if changed:
             log.error("%s", fault)
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from itertools import accumulate
 
-from gapless_archive.model.spans import Span
+from gapless_archive.model.results import Span
 from gapless_common.batch import Cause
 
 # After these a session goes on gathering messages. After any other it is gone, or Gapless itself has dropped some.

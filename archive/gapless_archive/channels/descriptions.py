@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from functools import lru_cache
 
 from gapless_archive.model.results import Described
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_common.database import Connection, Executor
 from gapless_common.metadata import Metadata
 

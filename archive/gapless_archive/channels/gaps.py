@@ -7,8 +7,7 @@ from itertools import pairwise, takewhile
 import numpy as np
 
 from gapless_archive.channels.brokered import with_resumptions
-from gapless_archive.model.results import LATEST, Coverage, Gap
-from gapless_archive.model.spans import Span
+from gapless_archive.model.results import LATEST, Coverage, Gap, Span
 from gapless_common.batch import Cause
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from gapless_archive.model.columns import Column, pairs
 from gapless_archive.model.results import EARLIEST, LATEST, Gap
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_common.batch import Cause
 from gapless_common.database import Connection, Database, Executor
 

@@ -7,7 +7,7 @@ import asyncpg
 import numpy as np
 
 from gapless_archive.model.columns import Column, positions_in
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_common.database import USE_INDEXES, Connection, Database, let_go_if_frozen
 from gapless_common.samples import channel_key
 

@@ -9,8 +9,7 @@ import numpy as np
 from gapless_archive.channels.brokered import inherited
 from gapless_archive.channels.registry import wildcards_of
 from gapless_archive.model.columns import Column, Mask
-from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.model.spans import STALE_NS, Handover, Handovers, Span
+from gapless_archive.model.results import EARLIEST, LATEST, STALE_NS, Handover, Handovers, Span
 from gapless_common.database import Connection, Database
 
 # The columns of a Span, from `spans` joined to `sessions`. $2 is the watermark below which a session is stale.

@@ -15,9 +15,8 @@ from gapless_archive.compaction.overlap import already_flushed
 from gapless_archive.compaction.sorting import SortBuffer, ahead, sorted_chunks
 from gapless_archive.model.columns import Column, Mask, slices_within
 from gapless_archive.model.errors import DamagedFile
-from gapless_archive.model.rows import is_bulky, owners
-from gapless_archive.model.selection import Selection
-from gapless_archive.model.spans import Handovers
+from gapless_archive.model.results import Handovers
+from gapless_archive.model.rows import Selection, is_bulky, owners
 from gapless_archive.objectstore.storage import Storage
 from gapless_archive.parquet.file import File
 from gapless_archive.parquet.last_values import LastValueIndex, combine, index_of, write_index

@@ -10,7 +10,7 @@ from gapless_archive.dedup.ordering import by_channel
 from gapless_archive.model.columns import Column
 from gapless_archive.model.errors import DamagedFile
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_archive.model.tier import Scan
 from gapless_archive.query.deduplication import Deduplicator
 from gapless_archive.query.lookup import last_samples

@@ -13,7 +13,7 @@ from gapless_archive.compaction.plan import plan_merge
 from gapless_archive.compaction.sorting import SortBuffer, sorted_chunks
 from gapless_archive.model.columns import Column, positions_in
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_archive.objectstore.storage import Storage
 from gapless_archive.parquet.cache import open_part
 from gapless_archive.parquet.file import Footer

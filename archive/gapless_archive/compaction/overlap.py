@@ -10,8 +10,7 @@ from gapless_archive.dedup.ordering import repeats
 from gapless_archive.model.columns import Column, Mask, any_between, positions_in
 from gapless_archive.model.errors import DamagedFile
 from gapless_archive.model.results import EARLIEST
-from gapless_archive.model.rows import owners
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection, owners
 from gapless_archive.parquet.file import File
 from gapless_archive.parquet.last_values import LastValueIndex
 from gapless_archive.parquet.parts import samples_between

@@ -7,14 +7,13 @@ from collections.abc import Sequence
 from pydantic import BaseModel, Field, computed_field
 
 from gapless_archive.compaction.clock import read_clock
-from gapless_archive.master.placements import ASKED_RETENTIONS, subscriptions_with_retention
+from gapless_archive.master.placements import ASKED_RETENTIONS, DECIDING_RETENTIONS, subscriptions_with_retention
 from gapless_archive.model.words import counted, length
 from gapless_common.database import Connection
 from gapless_common.times import SECOND, format_time
 
 log = logging.getLogger(__name__)
 
-_DECIDING = f"SELECT * FROM ({ASKED_RETENTIONS}) a WHERE channel = decided_by"
 # A retention that was lengthened or removed since the last review counts already.
 IN_FORCE = f"""SELECT a.channel, greatest(asked, applied) AS retention, decided_by
                FROM ({ASKED_RETENTIONS}) a JOIN retentions r ON r.channel = decided_by WHERE applied IS NOT NULL"""
@@ -54,7 +53,7 @@ def _when(moment: int) -> str:
 async def review(connection: Connection, seen: int, delay: int) -> None:
     """Bring `retentions` up to date, in a transaction. `seen` is the steady clock's."""
     waiting = await connection.fetchval(
-        f"""WITH deciding AS ({_DECIDING}),
+        f"""WITH deciding AS ({DECIDING_RETENTIONS}),
             dropped AS (DELETE FROM retentions r WHERE NOT EXISTS (SELECT FROM deciding WHERE channel = r.channel)),
             changed AS (
                 INSERT INTO retentions AS r (channel, wanted, due)
@@ -80,7 +79,7 @@ async def go_ahead(connection: Connection, subscriptions: Sequence[str]) -> None
         raise LookupError(f"no Subscription named {unknown[0]!r} has a retention")
     await connection.execute(
         f"""INSERT INTO retentions (channel, wanted, applied)
-            SELECT channel, asked, asked FROM ({_DECIDING}) d WHERE subscription = ANY($1)
+            SELECT channel, asked, asked FROM ({DECIDING_RETENTIONS}) d WHERE subscription = ANY($1)
             ON CONFLICT (channel) DO UPDATE SET wanted = excluded.wanted, applied = excluded.wanted, due = NULL""",
         subscriptions,
     )

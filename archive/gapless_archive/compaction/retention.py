@@ -14,7 +14,7 @@ from gapless_archive.compaction.lease import Lease
 from gapless_archive.compaction.policy import IN_FORCE
 from gapless_archive.model.columns import Column
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_archive.objectstore.storage import Storage
 from gapless_archive.parquet.cache import open_part
 from gapless_archive.parquet.file import File

@@ -4,21 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gapless_archive.dedup.holders import (
-    NEAR_NS,
-    PER_HOLDER,
-    SETTLE_NS,
-    Overlap,
-    duplicates_by,
-    last_moment,
-    overlaps,
-    silent_since,
-    strays,
-)
+from gapless_archive.dedup import holders
 from gapless_archive.dedup.ordering import copies
 from gapless_archive.model.columns import Column, Mask, positions_in, run_starts, stable_order
+from gapless_archive.model.results import Handovers, Span
 from gapless_archive.model.rows import arrivals, owners
-from gapless_archive.model.spans import Handovers, Span
 from gapless_common.samples import Flag, Samples
 
 
@@ -32,7 +22,7 @@ class Contest(NamedTuple):
     position: int
     # The channel's per-holder samples, as places among all.
     places: Column
-    overlap: Overlap
+    overlap: holders.Overlap
     last_moment: int
 
 
@@ -42,12 +32,14 @@ def copied_initials(samples: Samples, per_holder: Column) -> Column:
     After a move that is nearly all of them, and the rules of `holders` cost Python work for each channel.
     """
     flags, times = samples.rows["flags"], np.ascontiguousarray(samples.rows["time"])
-    initials: Column = per_holder[flags[per_holder] & PER_HOLDER == Flag.INITIAL]
+    initials: Column = per_holder[flags[per_holder] & holders.PER_HOLDER == Flag.INITIAL]
     if not len(initials):
         return initials
     moments = np.unique(times[initials])
     near = np.flatnonzero((times >= moments[0]) & (times <= moments[-1]))
-    near = near[(flags[near] & (PER_HOLDER | Flag.REDELIVERED) == 0) & (positions_in(moments, times[near]) >= 0)]
+    near = near[
+        (flags[near] & (holders.PER_HOLDER | Flag.REDELIVERED) == 0) & (positions_in(moments, times[near]) >= 0)
+    ]
     initials = initials[np.argsort(samples.rows["other_time"][initials], kind="stable")]
     copied: Column = initials[copies(samples[np.concatenate([near, initials])])[len(near) :]]
     return copied
@@ -57,20 +49,22 @@ def unsettled(samples: Samples, per_holder: Column, copied: Column) -> Column:
     """Of two holders that connect together, the secondary may get the value first. Its copy then stands for both."""
     if not len(copied):
         return per_holder
-    places = np.concatenate([per_holder[samples.rows["flags"][per_holder] & PER_HOLDER == Flag.INITIAL], copied])
+    places = np.concatenate(
+        [per_holder[samples.rows["flags"][per_holder] & holders.PER_HOLDER == Flag.INITIAL], copied]
+    )
     rows = samples.rows.take(places)
     order = np.lexsort((rows["other_time"], rows["time"], owners(rows)[0]))
     places, rows = places[order], rows[order]
     twin = (np.diff(owners(rows)[0]) == 0) & (np.diff(rows["time"]) == 0) & np.isin(places[1:], copied)
-    return per_holder[~np.isin(per_holder, places[:-1][twin & (np.diff(rows["other_time"]) < NEAR_NS // 4)])]
+    return per_holder[~np.isin(per_holder, places[:-1][twin & (np.diff(rows["other_time"]) < holders.NEAR_NS // 4)])]
 
 
 def awaiting_a_holder(samples: Samples, per_holder: Column, spans: dict[int, list[Span]], now: int) -> Column:
     """The places of re-timed samples that a holder which is cut off may have too. It will be their primary."""
     places: Column = per_holder[samples.rows["flags"][per_holder] & Flag.RETIMED != 0]
     positions, inverse = np.unique(owners(samples.rows)[0][places], return_inverse=True)
-    since = [silent_since(spans.get(position, ()), now - SETTLE_NS) for position in positions.tolist()]
-    return places.compress(samples.rows["time"][places] - NEAR_NS // 4 > np.array(since, np.int64)[inverse])
+    since = [holders.silent_since(spans.get(position, ()), now - holders.SETTLE_NS) for position in positions.tolist()]
+    return places.compress(samples.rows["time"][places] - holders.NEAR_NS // 4 > np.array(since, np.int64)[inverse])
 
 
 def mark_strays(
@@ -79,19 +73,19 @@ def mark_strays(
     positions, retimed = owners(samples.rows)[0], per_holder[samples.rows["flags"][per_holder] & Flag.RETIMED != 0]
     for position, places in by_position(positions, retimed[stable_order(positions[retimed])]).items():
         rows = samples.rows.take(places)
-        for span, duplicates in strays(rows, spans[position]) if position in spans else ():
+        for span, duplicates in holders.strays(rows, spans[position]) if position in spans else ():
             decision.duplicates[places[duplicates]] = True
             if not span.cause:
-                decision.undecided[places[duplicates & (rows["time"] > now - SETTLE_NS)]] = True
+                decision.undecided[places[duplicates & (rows["time"] > now - holders.SETTLE_NS)]] = True
 
 
 def contests_of(samples: Samples, per_holder: Column, spans: dict[int, list[Span]], stored: Handovers) -> list[Contest]:
     (positions, sessions), given_up = owners(samples.rows), {primary for primary, _ in stored}
     return [
-        Contest(position, places, overlap, last_moment(overlap.primary, spans[position]))
+        Contest(position, places, overlap, holders.last_moment(overlap.primary, spans[position]))
         for position, places in by_position(positions, per_holder[stable_order(positions[per_holder])]).items()
         if position in spans and not _only_the_first(sessions[places], spans[position], given_up)
-        for overlap in overlaps(samples.rows.take(places), spans[position], stored)
+        for overlap in holders.overlaps(samples.rows.take(places), spans[position], stored)
     ]
 
 
@@ -118,12 +112,12 @@ def decide(
         rows, handover = samples.rows.take(places), stored.get(overlap.key)
         if handover is None and overlap.needs_handover:
             handover, secondary = found[overlap.key], overlap.secondary
-            if secondary.cause or handover.reach < max(secondary.watermark - NEAR_NS, now - SETTLE_NS):
+            if secondary.cause or handover.reach < max(secondary.watermark - holders.NEAR_NS, now - holders.SETTLE_NS):
                 final[overlap.key] = handover
             else:
                 decision.undecided[places[overlap.rows]] = True
-        duplicates = duplicates_by(overlap, rows, handover)
+        duplicates = holders.duplicates_by(overlap, rows, handover)
         decision.duplicates[places[duplicates]] = True
         if not overlap.primary.cause and not handover:
-            decision.undecided[places[duplicates & (arrivals(rows) > now - SETTLE_NS)]] = True
+            decision.undecided[places[duplicates & (arrivals(rows) > now - holders.SETTLE_NS)]] = True
     return final

@@ -11,16 +11,14 @@ import numpy as np
 
 from gapless_archive.dedup.digests import digests_of
 from gapless_archive.model.columns import Mask
-from gapless_archive.model.results import EARLIEST, LATEST
+from gapless_archive.model.results import EARLIEST, LATEST, Handover, Handovers, Span
 from gapless_archive.model.rows import arrivals, is_retained, owners
-from gapless_archive.model.spans import Handover, Handovers, Span
 from gapless_common.batch import Cause
 from gapless_common.samples import Flag, Rows, Samples
 
 PER_HOLDER = int(Flag.INITIAL | Flag.FILTERED | Flag.HELD | Flag.RETIMED)
 # A worker may take back coverage that it had declared, when it notices late that a server was gone.
 SETTLE_NS = 120 * 10**9
-
 # How far apart two holders' views of one moment may be: in clocks, in delivery and in the watermark's margin.
 NEAR_NS = 2 * 10**9
 

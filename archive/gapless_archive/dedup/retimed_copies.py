@@ -17,9 +17,9 @@ _DELAY_NS = NEAR_NS // 4
 
 
 def time_around(suspects: Column) -> tuple[int, int]:
-    """The first and the last time of the samples that `retimed_copies` needs."""
+    """The first and the last time of the samples that `retimed_copies` needs. If any is `squeezed`, a minute more."""
     first = suspects["time"] - np.where(suspects["flags"] & _REPEATED, LOOK_BACK_NS, NEAR_NS)
-    return int(first.min()), int(suspects["time"].max()) + LOOK_BACK_NS
+    return int(first.min()), int(suspects["time"].max()) + NEAR_NS
 
 
 def retimed_copies(suspects: Column, around: Column) -> Mask:
@@ -62,15 +62,20 @@ def _sent_again(digests: Column) -> Mask:
     return duplicates
 
 
-def _better_timed_elsewhere(digests: Column, duplicates: Mask) -> list[int]:
-    """In a backlog, an update with a useless time is put 1 ns after the one before. Another holder had it in time."""
-    starts = run_starts(digests["position"], digests["time"] - np.cumsum(np.diff(digests["time"], prepend=0) != 0))
-    first = digests[np.repeat(starts, run_lengths(starts, len(digests)))]
-    retimed = (digests["flags"] & Flag.RETIMED != 0) & ~duplicates
+def squeezed(digests: Column) -> Mask:
+    """In a backlog, an update with a useless time is put 1 ns after the one before. It may have come much later."""
+    order = np.lexsort((digests["time"], digests["position"]))
+    times, found = digests["time"][order], np.zeros(len(digests), bool)
+    starts = run_starts(digests["position"][order], times - np.cumsum(np.diff(times, prepend=0) != 0))
+    first = digests[order[np.repeat(starts, run_lengths(starts, len(digests)))]]
     # Under a frozen clock the source's time would not tell one update from another.
-    squeezed = retimed & (first["flags"] & Flag.RETIMED == 0) & (first["time"] != digests["own"])
-    if not squeezed.any():
+    found[order] = (first["flags"] & Flag.RETIMED == 0) & (first["time"] != digests["own"][order])
+    return found & (digests["flags"] & Flag.RETIMED != 0)
+
+
+def _better_timed_elsewhere(digests: Column, duplicates: Mask) -> list[int]:
+    if not (early := squeezed(digests)).any():
         return []
     updates = digests[["position", "own", "value", "alarm"]]
-    timed = set(updates[retimed & ~squeezed].tolist())
-    return [place for place in np.flatnonzero(squeezed).tolist() if updates[place].tolist() in timed]
+    timed = set(updates[(digests["flags"] & Flag.RETIMED != 0) & ~early & ~duplicates].tolist())
+    return [place for place in np.flatnonzero(early).tolist() if updates[place].tolist() in timed]

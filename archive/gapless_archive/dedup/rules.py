@@ -6,13 +6,7 @@ The other rules are built in: `ordering` drops exact copies, and `holders` and `
 from collections.abc import Callable
 from typing import NamedTuple
 
-from gapless_archive.dedup.redelivery import (
-    LOOK_BACK_NS,
-    brought_by_another_filter,
-    receipts_of,
-    retained_again,
-    unacknowledged,
-)
+from gapless_archive.dedup import redelivery
 from gapless_archive.dedup.twins import TWIN_NS
 from gapless_archive.model.columns import Column, Mask
 from gapless_archive.model.rows import is_retained
@@ -31,14 +25,17 @@ class Rule(NamedTuple):
 
 
 def _is_numbered_repeat(rows: Rows) -> Mask:
-    found: Mask = (rows["flags"] & Flag.REDELIVERED != 0) & (receipts.numbers(receipts_of(rows)) != 0)
+    found: Mask = (rows["flags"] & Flag.REDELIVERED != 0) & (receipts.numbers(redelivery.receipts_of(rows)) != 0)
     return found
 
 
 RULES = (
-    Rule(_is_numbered_repeat, LOOK_BACK_NS, 0, unacknowledged),
+    Rule(_is_numbered_repeat, redelivery.LOOK_BACK_NS, 0, redelivery.unacknowledged),
     Rule(
-        lambda rows: receipts.from_new_holders(receipts_of(rows)), 2 * TWIN_NS, 2 * TWIN_NS, brought_by_another_filter
+        lambda rows: receipts.from_new_holders(redelivery.receipts_of(rows)),
+        2 * TWIN_NS,
+        2 * TWIN_NS,
+        redelivery.brought_by_another_filter,
     ),
-    Rule(is_retained, LOOK_BACK_NS, 0, retained_again),
+    Rule(is_retained, redelivery.LOOK_BACK_NS, 0, redelivery.retained_again),
 )

@@ -10,17 +10,8 @@ from gapless_archive.channels.expiry import had_samples
 from gapless_archive.channels.registry import count_matches
 from gapless_archive.compaction.policy import Removal, pending_removals
 from gapless_archive.diagnosis.near import near_matches
-from gapless_archive.master.placements import (
-    Channel,
-    Origin,
-    Owner,
-    Remark,
-    describe,
-    read_conflicts,
-    read_origin,
-    read_owner,
-)
-from gapless_archive.master.system import System, WorkerLoad, read_system
+from gapless_archive.master import placements
+from gapless_archive.master.status import System, WorkerLoad, read_system
 from gapless_archive.model.errors import Unreadable
 from gapless_archive.model.results import Coverage, Gap
 from gapless_archive.query.reader import Reader
@@ -45,17 +36,17 @@ class Case:
     name: str
     system: System
     # None for a name that is unknown.
-    channel: Channel | None = None
+    channel: placements.Channel | None = None
     near_matches: list[str] = field(default_factory=list)
-    owner: Owner | None = None
+    owner: placements.Owner | None = None
     # Newer Subscriptions that name it too.
     conflicts: list[str] = field(default_factory=list)
     coverage: Coverage = field(default_factory=lambda: Coverage(None, []))
     last_sample: LastSample | None = None
     # Why its samples cannot be read.
     unreadable: str = ""
-    origin: Origin = field(default_factory=Origin)
-    remarks: list[Remark] = field(default_factory=list)
+    origin: placements.Origin = field(default_factory=placements.Origin)
+    remarks: list[placements.Remark] = field(default_factory=list)
     # A shorter retention that is not yet in force.
     removals: list[Removal] = field(default_factory=list)
     # Looked up only if it has no sample: how many topics it has matched, and whether it had samples that are gone.
@@ -90,11 +81,11 @@ async def gather_case(database: Database, reader: Reader, name: str) -> Case:
     if await reader.known([name]) == [False]:
         case.near_matches = await asyncio.to_thread(near_matches, name, await search(database, reader, Search()))
         return case
-    [case.channel], [case.coverage] = await describe(database, [name]), await reader.coverage([name])
+    [case.channel], [case.coverage] = await placements.describe(database, [name]), await reader.coverage([name])
     async with database.connection(timeout=10) as connection:
-        case.owner = await read_owner(connection, case.channel.subscription)
-        case.conflicts = await read_conflicts(connection, name)
-        case.origin, case.remarks = await read_origin(connection, case.channel)
+        case.owner = await placements.read_owner(connection, case.channel.subscription)
+        case.conflicts = await placements.read_conflicts(connection, name)
+        case.origin, case.remarks = await placements.read_origin(connection, case.channel)
         case.removals = await pending_removals(connection, name)
     try:
         [metadata] = await reader.latest_metadata([name])

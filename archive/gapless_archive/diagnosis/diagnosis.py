@@ -9,7 +9,7 @@ from gapless_archive.diagnosis.findings import Finding, finding
 from gapless_archive.diagnosis.remarks import of_the_source
 from gapless_archive.diagnosis.verdict import verdict_of
 from gapless_archive.master.placements import Channel, Move, Origin, Remark
-from gapless_archive.master.system import WorkerLoad
+from gapless_archive.master.status import WorkerLoad
 from gapless_archive.model import words
 from gapless_archive.query.reads.coverage import covered_fraction
 from gapless_common.batch import Cause

@@ -1,7 +1,7 @@
 """What is wrong with the parts that all channels depend on."""
 
 from gapless_archive.diagnosis.findings import Finding, Step, finding
-from gapless_archive.master.system import System, WorkerLoad
+from gapless_archive.master.status import System, WorkerLoad
 from gapless_archive.model import words
 
 _PROBLEMS_SHOWN = 5

@@ -7,8 +7,7 @@ from pydantic import BaseModel, Field
 from gapless_archive.diagnosis import faults
 from gapless_archive.diagnosis.findings import Finding
 from gapless_archive.master.census import SUBSCRIPTIONS_SHOWN, Census, count_channels, scanning, troubled_subscriptions
-from gapless_archive.master.status import Master
-from gapless_archive.master.system import WorkerLoad, read_system
+from gapless_archive.master.status import Master, WorkerLoad, read_system
 from gapless_common.database import Database
 
 

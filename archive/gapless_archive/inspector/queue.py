@@ -14,16 +14,9 @@ from typing import Any
 import asyncpg
 from redis.asyncio import Redis
 
+from gapless_archive.catalog import messages
 from gapless_archive.catalog.dead_letters import add_dead_letter, previews_with
 from gapless_archive.catalog.leases import LEASE, renewing
-from gapless_archive.catalog.messages import (
-    DatasetDelete,
-    FileInput,
-    Message,
-    forget_old_messages,
-    is_new_message,
-    parse_message,
-)
 from gapless_archive.catalog.storages import Storages
 from gapless_archive.model.errors import Conflict, NotFound, Refused, StorageUnavailable
 from gapless_common.database import Connection, Database
@@ -52,7 +45,7 @@ class Queue:
                 await self._take_all()
         finally:
             await self._lock(milliseconds=0)
-        await forget_old_messages(self._database)
+        await messages.forget_old_messages(self._database)
 
     async def _lock(self, milliseconds: int = int(LEASE.total_seconds() * 1000)) -> bool:
         return bool(await self._redis.eval(_LOCK_SCRIPT, 1, LOCK, self._token, milliseconds))
@@ -64,8 +57,8 @@ class Queue:
             # A sender may choose its own ids, and use them again after Redis was emptied.
             key = f"{entry.decode()} {hashlib.sha256(b' '.join(fields.values())).hexdigest()[:16]}"
             try:
-                message = parse_message(fields)
-                if message.dataset in waiting or (isinstance(message, FileInput) and message.storage in away):
+                message = messages.parse_message(fields)
+                if message.dataset in waiting or (isinstance(message, messages.FileInput) and message.storage in away):
                     waiting.add(message.dataset)
                     continue
                 await self._apply(key, message)
@@ -76,7 +69,7 @@ class Queue:
                 continue
             except (Refused, asyncpg.DataError, asyncpg.ProgramLimitExceededError) as error:
                 async with self._database.transaction() as connection:
-                    if await is_new_message(connection, key):
+                    if await messages.is_new_message(connection, key):
                         await add_dead_letter(connection, self._redis, STREAM, entry.decode(), fields, str(error))
             await self._redis.xdel(STREAM, entry)
 
@@ -89,11 +82,11 @@ class Queue:
                     yield entry
                 start = b"(" + page[-1][0]
 
-    async def _apply(self, key: str, message: Message) -> None:
-        if not isinstance(message, FileInput):
+    async def _apply(self, key: str, message: messages.Message) -> None:
+        if not isinstance(message, messages.FileInput):
             async with self._database.transaction() as connection:
-                if await is_new_message(connection, key):
-                    if isinstance(message, DatasetDelete):
+                if await messages.is_new_message(connection, key):
+                    if isinstance(message, messages.DatasetDelete):
                         await _refuse_after_a_failed_upload(connection, message.dataset)
                     await message.apply(connection)
             return
@@ -104,7 +97,7 @@ class Queue:
                 return
             raise
         async with self._database.transaction() as connection:
-            if await is_new_message(connection, key) and not await message.was_registered(connection, found):
+            if await messages.is_new_message(connection, key) and not await message.was_registered(connection, found):
                 await message.register(connection, found)
 
 

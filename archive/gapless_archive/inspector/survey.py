@@ -8,15 +8,7 @@ from datetime import timedelta
 
 import asyncpg
 
-from gapless_archive.catalog.inspection import (
-    files_listed,
-    list_again,
-    next_to_list,
-    record_probe,
-    record_unknown,
-    storages_to_probe,
-    suspect_files,
-)
+from gapless_archive.catalog import inspection
 from gapless_archive.catalog.storages import ARCHIVE, Storages
 from gapless_archive.model.errors import StorageFull, StorageUnavailable
 from gapless_archive.objectstore.storage import DEPOSITS_FOLDER, Storage
@@ -39,7 +31,7 @@ class Prober:
         self._threads = ThreadPoolExecutor(32, "probe")
 
     async def probe_due(self) -> None:
-        rows = await storages_to_probe(self._database)
+        rows = await inspection.storages_to_probe(self._database)
         await asyncio.gather(*(self._probe(row["name"], row["state"]) for row in rows))
 
     async def _probe(self, name: str, before: str) -> None:
@@ -50,7 +42,7 @@ class Prober:
                 raise StorageFull(name, "is full")
         except StorageUnavailable as error:
             fault = error
-        state = await record_probe(self._database, name, space, fault)
+        state = await inspection.record_probe(self._database, name, space, fault)
         if state not in (None, before):
             log.log(logging.ERROR if fault else logging.INFO, "%s", fault or f"storage {name} is ready again")
 
@@ -69,7 +61,7 @@ class Prober:
 
 async def scan_next(database: Database, storages: Storages, interval: timedelta) -> bool:
     """Whether a storage was due to be listed."""
-    async with next_to_list(database) as row:
+    async with inspection.next_to_list(database) as row:
         if row is None:
             return False
         try:
@@ -77,7 +69,7 @@ async def scan_next(database: Database, storages: Storages, interval: timedelta)
         except StorageUnavailable as fault:
             await storages.raise_alarm(row["name"], fault)
             interval = min(interval, timedelta(seconds=30))
-        await list_again(database, row, interval)
+        await inspection.list_again(database, row, interval)
     return True
 
 
@@ -86,12 +78,14 @@ async def _scan(database: Database, storage: Storage, row: asyncpg.Record) -> No
     unknown = await asyncio.to_thread(
         lambda: {path: size for path, size in storage.walk() if not path.startswith(passed_over)}
     )
-    async for files in files_listed(database, row):
+    async for files in inspection.files_listed(database, row):
         # The listing may be stale, so it is the verifier that judges.
-        await suspect_files(database, [file["id"] for file in files if _is_odd(file, unknown.pop(file["path"], None))])
+        await inspection.suspect_files(
+            database, [file["id"] for file in files if _is_odd(file, unknown.pop(file["path"], None))]
+        )
     # A file's name need not be Unicode.
     paths = [path.encode(errors="backslashreplace").decode() for path in heapq.nsmallest(_UNKNOWN_PATHS, unknown)]
-    await record_unknown(database, row, unknown.values(), paths)
+    await inspection.record_unknown(database, row, unknown.values(), paths)
 
 
 def _is_odd(file: asyncpg.Record, listed_size: int | None) -> bool:

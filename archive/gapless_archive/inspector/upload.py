@@ -6,15 +6,8 @@ import logging
 
 import asyncpg
 
+from gapless_archive.catalog import datasets
 from gapless_archive.catalog.copying import copy_in
-from gapless_archive.catalog.datasets import (
-    GONE,
-    close_dataset,
-    ensure_dataset,
-    lock_dataset_by_id,
-    move_dataset,
-    register_file,
-)
 from gapless_archive.catalog.files import files_in, files_to_upload, suspect_file
 from gapless_archive.catalog.requests import copy_name, next_upload, put_off_upload, upload_target
 from gapless_archive.catalog.storages import Storages
@@ -51,7 +44,7 @@ class _Upload:
         dataset = self._dataset
         target = await self._storages.get(dataset["upload_to"])
         async with self._database.transaction() as connection:
-            copy = await ensure_dataset(
+            copy = await datasets.ensure_dataset(
                 connection, copy_name(dataset["name"], target.name), json.loads(dataset["labels"]), owner="upload"
             )
             # Earlier copies are read again, as the originals may be deleted next. They come last, so that an upload
@@ -73,7 +66,7 @@ class _Upload:
                 await suspect_file(self._database, file["id"])
                 raise
         async with self._database.transaction() as connection:
-            await register_file(
+            await datasets.register_file(
                 connection, target.name, path, expected, copy, reservation=reservation, inputs=[file["id"]]
             )
             return bool(await upload_target(connection, self._dataset["id"]) == target.name)
@@ -81,14 +74,14 @@ class _Upload:
     async def _finish(self, copy: int, copied: list[int]) -> None:
         dataset = self._dataset["id"]
         async with self._database.transaction() as connection:
-            now = await lock_dataset_by_id(connection, dataset)
-            copy_state = (await lock_dataset_by_id(connection, copy))["state"]
+            now = await datasets.lock_dataset_by_id(connection, dataset)
+            copy_state = (await datasets.lock_dataset_by_id(connection, copy))["state"]
             grown = set(await files_in(connection, dataset)) - set(copied)
             if (now["state"], now["upload_to"]) != ("TO_UPLOAD", self._dataset["upload_to"]):
                 return
-            if not grown and copy_state not in GONE:
-                await close_dataset(connection, copy)
-                await move_dataset(connection, dataset, "TO_DELETE" if now["delete_after"] else "CLOSED")
+            if not grown and copy_state not in datasets.GONE:
+                await datasets.close_dataset(connection, copy)
+                await datasets.move_dataset(connection, dataset, "TO_DELETE" if now["delete_after"] else "CLOSED")
 
 
 def _is_intact(storage: Storage, path: str, expected: Fingerprint) -> bool:

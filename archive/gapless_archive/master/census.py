@@ -8,7 +8,7 @@ from typing import Any
 import asyncpg
 from pydantic import BaseModel, Field
 
-from gapless_archive.model.spans import STALE_NS
+from gapless_archive.model.results import STALE_NS
 from gapless_common.batch import Cause
 from gapless_common.database import Connection, Database
 

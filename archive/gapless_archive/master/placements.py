@@ -34,6 +34,9 @@ ASKED_RETENTIONS = """
     WHERE retention IS NOT NULL"""
 
 
+DECIDING_RETENTIONS = f"SELECT * FROM ({ASKED_RETENTIONS}) a WHERE channel = decided_by"
+
+
 class Channel(BaseModel):
     name: str
     state: State = "Unlisted"

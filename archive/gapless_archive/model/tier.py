@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from gapless_archive.model.columns import Column, Mask
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_common.database import Connection
 from gapless_common.samples import Samples
 

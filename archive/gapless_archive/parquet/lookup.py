@@ -10,7 +10,7 @@ from gapless_archive.channels.expiry import may_be_gone
 from gapless_archive.model.columns import Column, any_between
 from gapless_archive.model.errors import DamagedFile, Moved
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_archive.model.tier import Candidates, Scan
 from gapless_archive.parquet.cache import FileCache
 from gapless_archive.parquet.file import File, Group

@@ -11,8 +11,7 @@ import pyarrow.compute as pc
 
 from gapless_archive.model.columns import Column, Mask, any_between, run_lengths, run_starts, slices_within
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.model.rows import footprints
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection, footprints
 from gapless_archive.parquet.file import File, Group, write_groups
 from gapless_archive.parquet.parts import Extent, Identity
 from gapless_common.samples import FIRST_BLOB_TYPE, ROW, Blob, Samples, ValueType

@@ -8,7 +8,7 @@ import numpy as np
 from gapless_archive.channels.expiry import expired_before
 from gapless_archive.channels.losses import load_losses
 from gapless_archive.model.columns import Column
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_archive.model.tier import Scan
 from gapless_archive.parquet.parts import summaries_between
 from gapless_archive.parquet.summaries import SUMMARY_NS, add_up, as_bins, bin_starts, read_summaries, summarise

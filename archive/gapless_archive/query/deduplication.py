@@ -24,14 +24,13 @@ from gapless_archive.dedup.contests import (
 from gapless_archive.dedup.digests import DIGEST, digests_of
 from gapless_archive.dedup.holders import PER_HOLDER, Overlap, work_out
 from gapless_archive.dedup.ordering import by_channel, last_of_each
-from gapless_archive.dedup.retimed_copies import retimed_copies, time_around
+from gapless_archive.dedup.redelivery import LOOK_BACK_NS
+from gapless_archive.dedup.retimed_copies import retimed_copies, squeezed, time_around
 from gapless_archive.dedup.rules import RULES
 from gapless_archive.model.columns import Column, Mask, stable_order
 from gapless_archive.model.errors import DamagedFile
-from gapless_archive.model.results import EARLIEST
-from gapless_archive.model.rows import arrivals, owners
-from gapless_archive.model.selection import Selection
-from gapless_archive.model.spans import Handover, Span
+from gapless_archive.model.results import EARLIEST, Handover, Span
+from gapless_archive.model.rows import Selection, arrivals, owners
 from gapless_archive.model.tier import Scan
 from gapless_archive.query.scan import scan
 from gapless_archive.query.tiers import Tiers
@@ -70,18 +69,26 @@ class Deduplicator:
                 decision.undecided[places] = True
         return decision
 
-    async def _retimed_copies(self, selection: Selection, suspects: Samples) -> Mask:
-        around, digests = [np.zeros(0, DIGEST)], digests_of(suspects)
+    async def _retimed_copies(self, selection: Selection, samples: Samples) -> Mask:
+        suspects = digests_of(samples)
+        selection, (first, last) = selection.only(suspects["position"]), time_around(suspects)
+        around = await self._counting(selection, first, last)
+        if (await asyncio.to_thread(squeezed, around)).any():
+            around = await self._counting(selection, first, last + LOOK_BACK_NS)
+        return await asyncio.to_thread(retimed_copies, suspects, around)
+
+    async def _counting(self, selection: Selection, first: int, last: int) -> Column:
+        """The digests of the samples that the other rules leave."""
+        found = [np.zeros(0, DIGEST)]
 
         async def take_recent(selection: Selection, recent: Samples) -> Mask:
             """Here they still have their sessions, which a scan does not give out."""
-            around.append(digests_of(recent[~(await self._by_rules(selection, recent))[0].duplicates]))
+            found.append(digests_of(recent[~(await self._by_rules(selection, recent))[0].duplicates]))
             return np.ones(len(recent), bool)
 
-        wanted = Scan(selection.only(digests["position"]), *time_around(digests), find_duplicates=take_recent)
-        async for flushed in scan(self._tiers, wanted):
-            around.append(digests_of(flushed))
-        return await asyncio.to_thread(retimed_copies, digests, np.concatenate(around))
+        async for flushed in scan(self._tiers, Scan(selection, first, last, find_duplicates=take_recent)):
+            found.append(digests_of(flushed))
+        return np.concatenate(found)
 
     async def _by_neighbours(self, selection: Selection, samples: Samples) -> Mask:
         duplicates, marked = np.zeros(len(samples), bool), np.flatnonzero(samples.rows["other_time"])

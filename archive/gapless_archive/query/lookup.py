@@ -5,8 +5,7 @@ import numpy as np
 from gapless_archive.channels.losses import last_lost
 from gapless_archive.dedup.ordering import by_channel, newest
 from gapless_archive.model.results import EARLIEST
-from gapless_archive.model.rows import owners
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection, owners
 from gapless_archive.model.tier import Scan
 from gapless_archive.query.chunks import gather
 from gapless_archive.query.deduplication import Deduplicator

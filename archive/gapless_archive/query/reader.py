@@ -19,7 +19,7 @@ from gapless_archive.dedup.ordering import by_channel
 from gapless_archive.master.placements import ever_named, never_covered
 from gapless_archive.model.columns import Column, positions_in
 from gapless_archive.model.results import EARLIEST, LATEST, Coverage, Described, Facts
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_archive.model.tier import Scan
 from gapless_archive.parquet.last_values import COUNTS, combine, index_of
 from gapless_archive.parquet.parts import newest_index

@@ -10,7 +10,7 @@ from gapless_archive.catalog.storages import Storages
 from gapless_archive.channels.registry import Channels
 from gapless_archive.model.errors import Moved
 from gapless_archive.model.results import EARLIEST
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_archive.model.tier import Scan, Tier
 from gapless_archive.parquet.cache import FileCache
 from gapless_archive.parquet.tier import Parquet

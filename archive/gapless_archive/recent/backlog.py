@@ -109,13 +109,11 @@ async def forget_purged(database: Database) -> None:
 
 async def database_figures(connection: Connection) -> asyncpg.Record:
     """Its size; the bytes and the age of what is not yet flushed; the dead letters; and the skips of batches."""
-    [row] = await connection.fetch(
-        """SELECT pg_database_size(current_database()), recent.*,
-                  (SELECT count(*) FROM dead_letters), (SELECT sum(skips) FROM sessions)
-           FROM (SELECT coalesce(sum(bytes), 0), coalesce(extract(epoch FROM now() - min(stored)), 0)
-                 FROM writes WHERE state = 'recent') recent"""
-    )
-    return row
+    query = """SELECT pg_database_size(current_database()), coalesce(sum(bytes), 0),
+                      coalesce(extract(epoch FROM now() - min(stored)), 0),
+                      (SELECT count(*) FROM dead_letters), (SELECT sum(skips) FROM sessions)
+               FROM writes WHERE state = 'recent'"""
+    return (await connection.fetch(query))[0]
 
 
 async def sweep_deposits(database: Database, storage: Storage, now: int) -> None:

@@ -13,8 +13,7 @@ import numpy as np
 
 from gapless_archive.model.columns import Column, Mask, run_lengths, run_starts, stable_order
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.model.rows import SMALL_BLOB_BYTES, footprints, owners
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import SMALL_BLOB_BYTES, Selection, footprints, owners
 from gapless_common.samples import ROW, Blob, Samples
 
 SHARD_BITS = 8

@@ -10,8 +10,7 @@ from gapless_archive.dedup.ordering import newest
 from gapless_archive.model.columns import Column, slices_within
 from gapless_archive.model.errors import DamagedFile
 from gapless_archive.model.results import EARLIEST, LATEST
-from gapless_archive.model.rows import owners
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection, owners
 from gapless_archive.model.tier import Candidates, Cursor, Scan, ScanRange
 from gapless_archive.recent.blocks import ENTRY, SHARD_BITS, blocks_with, join_blocks
 from gapless_archive.recent.deposits import read_deposit

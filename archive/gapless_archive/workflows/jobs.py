@@ -41,15 +41,12 @@ async def revive_jobs(connection: Connection, run: int) -> list[asyncpg.Record]:
 
 
 async def find_attempt(database: Database, attempt: str, secret: str) -> asyncpg.Record:
-    async with database.connection() as connection:
-        row = await connection.fetchrow(
-            """SELECT attempts.id, secret, attempts.state, job, workflow, jobs.step, inputs, run, output
-               FROM attempts JOIN jobs ON jobs.id = job JOIN tasks ON tasks.id = task WHERE attempts.id = $1""",
-            attempt,
-        )
-    if row is None or not hmac.compare_digest(row["secret"].encode(), secret.encode()):
+    query = """SELECT attempts.id, secret, attempts.state, job, workflow, jobs.step, inputs, run, output
+               FROM attempts JOIN jobs ON jobs.id = job JOIN tasks ON tasks.id = task WHERE attempts.id = $1"""
+    rows = await database.fetch(query, attempt)
+    if not rows or not hmac.compare_digest(rows[0]["secret"].encode(), secret.encode()):
         raise Over("there is no attempt with this id and secret")
-    return row
+    return rows[0]
 
 
 async def store_log(database: Database, attempt: str, log: str) -> None:

@@ -13,9 +13,11 @@ from gapless_archive.catalog.datasets import close_dataset, delete_dataset, ensu
 from gapless_archive.catalog.files import files_held_by, files_in, release_files
 from gapless_archive.catalog.requests import start_upload
 from gapless_archive.catalog.storages import is_storage
+from gapless_archive.chores import repeat
 from gapless_archive.model.errors import NotFound, Refused
 from gapless_archive.workflows.jobs import add_jobs, cancel_jobs
 from gapless_common.database import Connection, Database
+from gapless_common.process import Process
 from gapless_common.resources.base import GROUP
 from gapless_common.resources.workflow import WorkflowSpec
 from gapless_common.telemetry import tracing
@@ -23,8 +25,24 @@ from gapless_common.telemetry import tracing
 log = logging.getLogger(__name__)
 
 OWNER = "workflow"
+# Between looks, with and without a run that has not finished.
+_PAUSE_SECONDS, _IDLE_PAUSE_SECONDS = 0.2, 0.5
+
 _BUSY = """EXISTS (SELECT FROM tasks JOIN jobs ON task = tasks.id
                    WHERE run = runs.id AND jobs.state IN ('Waiting', 'Running'))"""
+
+
+async def keep_runs(process: Process, database: Database) -> None:
+    """Runs until the process is told to stop."""
+
+    async def advance() -> bool:
+        if not await database.fetchval("SELECT true FROM runs WHERE finished IS NULL LIMIT 1"):
+            return False
+        if not await advance_runs(database):
+            await process.pause(_PAUSE_SECONDS)
+        return True
+
+    await repeat(process, "advancing runs", advance, pause=_IDLE_PAUSE_SECONDS)
 
 
 async def advance_runs(database: Database) -> bool:
@@ -150,10 +168,6 @@ async def _finish(connection: Connection, run: asyncpg.Record, tasks: list[async
 
 def _holder(run: asyncpg.Record) -> str:
     return f"run {run['id']}"
-
-
-async def has_unfinished_runs(database: Database) -> bool:
-    return bool(await database.fetchval("SELECT true FROM runs WHERE finished IS NULL LIMIT 1"))
 
 
 async def count_unfinished(connection: Connection) -> tuple[list[str], list[asyncpg.Record], list[asyncpg.Record]]:

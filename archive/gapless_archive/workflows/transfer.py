@@ -17,14 +17,7 @@ from gapless_archive.catalog.storages import ARCHIVE, Storages
 from gapless_archive.model.errors import Invalid, NotFound, StorageUnavailable
 from gapless_archive.objectstore.storage import CHUNK_BYTES, Fingerprint
 from gapless_archive.workflows.jobs import record_success
-from gapless_common.control.jobs import (
-    MAX_LINE_BYTES,
-    MAX_OUTPUT_FILES,
-    Header,
-    Trailer,
-    decode_line,
-    encode_line,
-)
+from gapless_common.control.jobs import MAX_LINE_BYTES, MAX_OUTPUT_FILES, Header, Trailer, decode_line, encode_line
 from gapless_common.database import UNAVAILABLE, Database
 
 

@@ -24,11 +24,10 @@ class LastGood:
 
     async def recall(self, database: Database) -> None:
         for kind, reader in self._readers.items():
-            async with database.connection() as connection:
-                rows = await connection.fetch(
-                    "SELECT name, uid, generation, labels, spec FROM last_good WHERE kind = $1 AND name = ANY($2)",
-                    *(kind, list(reader.problems)),
-                )
+            rows = await database.fetch(
+                "SELECT name, uid, generation, labels, spec FROM last_good WHERE kind = $1 AND name = ANY($2)",
+                *(kind, list(reader.problems)),
+            )
             for name, uid, generation, labels, spec in rows:
                 reader.recall(name, uid, generation, json.loads(labels), json.loads(spec))
 

@@ -12,7 +12,7 @@ from gapless_common.resources.pool import WorkerPool
 from gapless_common.resources.subscription import Subscription
 from gapless_common.resources.workflow import Workflow
 from gapless_operator.core.model import events
-from gapless_operator.core.model.status import Notice, PoolStatus, SubscriptionStatus
+from gapless_operator.core.model.status import Notice, PoolStatus, SubscriptionStatus, WorkflowStatus
 from gapless_operator.kubernetes.api import Api
 from gapless_operator.kubernetes.events import EventWriter
 from gapless_operator.kubernetes.kinds import LEASE, LEASE_NAME, POOL, RELEASE, RELEASE_NAME, SUBSCRIPTION, WORKFLOW
@@ -32,7 +32,6 @@ from gapless_operator.kubernetes.workloads import workload_name
 from gapless_operator.platform import Platform
 from gapless_operator.resources import Resources
 from gapless_operator.settings import MasterSettings
-from gapless_operator.workflows.status import WorkflowStatus
 
 log = logging.getLogger(__name__)
 

@@ -15,13 +15,13 @@ from gapless_common.database import UNAVAILABLE, Database
 from gapless_common.resources.pool import Role
 from gapless_operator.core.claims import select_pool
 from gapless_operator.core.model.graph import Pool
+from gapless_operator.core.model.status import WorkflowStatus
 from gapless_operator.platform import Platform
 from gapless_operator.resources import Resources
 from gapless_operator.state import fenced
 from gapless_operator.workflows import records
 from gapless_operator.workflows.limiter import Limiter, Task
 from gapless_operator.workflows.service import JobService
-from gapless_operator.workflows.status import WorkflowStatus
 from gapless_protos.jobs_pb2 import PilotReport
 
 log = logging.getLogger(__name__)

@@ -9,8 +9,8 @@ import asyncpg
 from gapless_common.control.jobs import storable
 from gapless_common.database import Connection
 from gapless_common.resources.workflow import WorkflowSpec
+from gapless_operator.core.model.status import JobCounts, RunCounts, WorkflowStatus
 from gapless_operator.workflows.limiter import Attempt, Job, Plan, Task
-from gapless_operator.workflows.status import JobCounts, RunCounts, WorkflowStatus
 
 
 async def store_workflows(

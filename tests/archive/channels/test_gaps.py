@@ -9,8 +9,7 @@ from hypothesis import strategies as st
 
 from gapless_archive.channels.gaps import end_of, find_gaps, without
 from gapless_archive.ingest.backfill import backfill
-from gapless_archive.model.results import Coverage, Described, Gap
-from gapless_archive.model.spans import Span
+from gapless_archive.model.results import Coverage, Described, Gap, Span
 from gapless_common.batch import Cause
 from gapless_common.metadata import Metadata
 from gapless_common.samples import Flag

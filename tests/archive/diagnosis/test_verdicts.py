@@ -9,7 +9,7 @@ from gapless_archive.diagnosis.causes import NOT_RECORDED
 from gapless_archive.diagnosis.diagnosis import diagnose
 from gapless_archive.diagnosis.near import near_matches
 from gapless_archive.master.placements import Channel
-from gapless_archive.master.system import System, WorkerLoad
+from gapless_archive.master.status import System, WorkerLoad
 from gapless_archive.model.results import Coverage, Gap
 from gapless_common.batch import Cause
 from gapless_common.samples import Flag

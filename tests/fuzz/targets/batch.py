@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from gapless_archive.dedup.ordering import by_channel
 from gapless_archive.ingest.contents import read_frame
-from gapless_archive.model.selection import Selection
+from gapless_archive.model.rows import Selection
 from gapless_archive.parquet.file import File
 from gapless_archive.parquet.parts import Identity, Kind
 from gapless_archive.parquet.sample_files import read_all, write_samples

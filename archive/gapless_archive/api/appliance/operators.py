@@ -8,16 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gapless_archive.api.appliance import selection
 from gapless_archive.api.appliance.binning import Binning, doubles, in_pieces
 from gapless_archive.api.appliance.retrieval import Retrieval
-from gapless_archive.api.appliance.selection import (
-    check_held,
-    chosen_in_bins,
-    every_nth,
-    last_of_each,
-    outline_of_each,
-    whole_bins,
-)
 from gapless_archive.api.appliance.statistics import OF_SAMPLES, OF_SUMMARIES, Groups
 from gapless_archive.model.errors import BadQuery
 from gapless_archive.query.chunks import Chunks, only
@@ -64,15 +57,17 @@ async def _first_sample(operator: Operator, retrieval: Retrieval) -> Chunks:
 
 
 async def _last_sample(operator: Operator, retrieval: Retrieval) -> Chunks:
-    return retrieval.after_prior(chosen_in_bins(retrieval.in_range(), operator.width, last_of_each))
+    return retrieval.after_prior(selection.chosen_in_bins(retrieval.in_range(), operator.width, selection.last_of_each))
 
 
 async def _outline(operator: Operator, retrieval: Retrieval) -> Chunks:
-    return retrieval.after_prior(chosen_in_bins(retrieval.in_range(), operator.width, outline_of_each))
+    return retrieval.after_prior(
+        selection.chosen_in_bins(retrieval.in_range(), operator.width, selection.outline_of_each)
+    )
 
 
 async def _nth(operator: Operator, retrieval: Retrieval) -> Chunks:
-    return every_nth(retrieval.in_range(), operator.number)
+    return selection.every_nth(retrieval.in_range(), operator.number)
 
 
 async def _ncount(_: Operator, retrieval: Retrieval) -> Chunks:
@@ -88,7 +83,7 @@ async def _sample_fill(operator: Operator, retrieval: Retrieval) -> Chunks:
     if operator.name == "firstFill":
         chunks = _firsts(retrieval, operator.width)
     else:
-        chunks = chosen_in_bins(retrieval.in_range(), operator.width, last_of_each)
+        chunks = selection.chosen_in_bins(retrieval.in_range(), operator.width, selection.last_of_each)
     return await _filled(binning, binning.seed(), chunks)
 
 
@@ -119,7 +114,7 @@ async def _of_samples(operator: Operator, retrieval: Retrieval) -> Chunks:
         values = OF_SAMPLES[operator.name](groups)
         return doubles(rows["time"][groups.starts], values, np.maximum.reduceat(rows["severity"], groups.starts))
 
-    chunks = _each(reduce, whole_bins(retrieval.in_range(), operator.width))
+    chunks = _each(reduce, selection.whole_bins(retrieval.in_range(), operator.width))
     return await _filled(binning, reduce(binning.seed()), chunks)
 
 
@@ -129,7 +124,7 @@ async def _flyers(operator: Operator, retrieval: Retrieval) -> Chunks:
         scores = Groups(samples.rows["time"] // operator.width, as_floats(samples)).scores()
         return samples[(np.abs(scores) > operator.deviations) == (operator.name == "flyers")]
 
-    return _each(choose, whole_bins(retrieval.in_range(), operator.width))
+    return _each(choose, selection.whole_bins(retrieval.in_range(), operator.width))
 
 
 async def _optimized(operator: Operator, retrieval: Retrieval) -> Chunks:
@@ -165,7 +160,7 @@ async def _filled(binning: Binning, seed: Samples, chunks: Chunks) -> Chunks:
     async with aclosing(chunks):
         async for chunk in chunks:
             held.append(chunk.packed())
-            check_held(held, "the reply is too large to fill; use wider bins or a shorter range")
+            selection.check_held(held, "the reply is too large to fill; use wider bins or a shorter range")
     samples = Samples.join(held)
     filling = await binning.fill(samples.rows["time"])
     filled = samples[filling.source]

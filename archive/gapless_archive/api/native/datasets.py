@@ -9,12 +9,7 @@ from gapless_archive.api.native.conventions import After, Limit, Page, new_route
 from gapless_archive.catalog import datasets
 from gapless_archive.catalog.datasets import dataset_id, ensure_dataset, lock_dataset
 from gapless_archive.catalog.messages import DatasetChange
-from gapless_archive.catalog.names import (
-    DatasetName,
-    Labels,
-    Request,
-    Text,
-)
+from gapless_archive.catalog.names import DatasetName, Labels, Request, Text
 from gapless_archive.catalog.views import Change, DatasetState, DatasetView, find_changes
 from gapless_common.database import Database
 

@@ -3,9 +3,9 @@
 from dataclasses import asdict
 
 from gapless_common.resources.base import Model
+from gapless_operator.core.model import status as core
 from gapless_operator.kubernetes.mirror import Seen
 from gapless_operator.kubernetes.statuses.conditions import Condition, Status, condition, ready
-from gapless_operator.workflows import status as core
 
 
 class Runs(Model):
