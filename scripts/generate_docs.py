@@ -2,6 +2,7 @@
 
 import importlib
 import re
+from collections import Counter
 from pathlib import Path
 
 import typer
@@ -66,28 +67,42 @@ def resources():
     return lines[:-1]
 
 
-def describe(command, name):
-    if hasattr(command, "commands"):
-        for word, inner in sorted(command.commands.items()):
-            yield from describe(inner, f"{name} {word}")
-        return
-    usage, rows = [name], []
-    for parameter in command.params:
-        if parameter.param_type_name == "argument":
-            spelling = (parameter.metavar or parameter.name.upper()) + ("..." if parameter.nargs == -1 else "")
-            spelling = spelling.replace("......", "...")
-            usage.append(spelling if parameter.required else f"[{spelling}]")
-        else:
-            spelling = ", ".join(parameter.opts + parameter.secondary_opts)
-        rows.append(
-            (f"`{spelling}`", "required" if parameter.required else code(parameter.default), parameter.help or "")
-        )
-    yield from (f"## {name}", "", f"`{' '.join(usage)}`", "", command.help or "", "")
-    yield from (*table(["Argument or option", "Default", "Meaning"], rows), "")
+def leaves(command, name):
+    if not hasattr(command, "commands"):
+        return [(name, command)]
+    return [leaf for word, inner in sorted(command.commands.items()) for leaf in leaves(inner, f"{name} {word}")]
+
+
+def spelling(parameter):
+    if parameter.param_type_name != "argument":
+        return ", ".join(parameter.opts + parameter.secondary_opts)
+    return (parameter.metavar or parameter.name.upper()).removesuffix("...") + "..." * (parameter.nargs == -1)
+
+
+def row(parameter):
+    return (
+        f"`{spelling(parameter)}`",
+        "required" if parameter.required else code(parameter.default),
+        parameter.help or "",
+    )
 
 
 def commands():
-    return list(describe(typer.main.get_command(build_app()), "gapless"))[:-1]
+    every = leaves(typer.main.get_command(build_app()), "gapless")
+    counts = Counter(row(p) for _, command in every for p in command.params if p.param_type_name != "argument")
+    shared, headings = [line for line, count in counts.most_common() if count >= 4], ["Option", "Default", "Meaning"]
+    lines = ["## Shared options", "", "A command takes those that its usage line shows.", "", *table(headings, shared)]
+    for name, command in every:
+        usage = [name]
+        for parameter in command.params:
+            if parameter.param_type_name == "argument":
+                usage.append(spelling(parameter) if parameter.required else f"[{spelling(parameter)}]")
+            elif row(parameter) in shared:
+                usage.append(f"[{parameter.opts[0]}]")
+        lines += ["", f"## {name}", "", f"`{' '.join(usage)}`", "", command.help or ""]
+        if own := [row(p) for p in command.params if row(p) not in shared and (p.help or p.opts[0].startswith("-"))]:
+            lines += ["", *table(headings, own)]
+    return lines
 
 
 def settings():

@@ -2,14 +2,11 @@
 
 import re
 import subprocess
-from pathlib import Path
 
 import pytest
 
 from scripts.generate_docs import regenerated
-
-ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
+from tests.docs.examples import PAGES, ROOT
 
 
 def test_the_code_of_the_protos_is_current(tmp_path):
