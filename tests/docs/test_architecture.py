@@ -41,7 +41,7 @@ def test_every_table_has_an_owner():
 
 
 def subjects(text, package):
-    """The tables that a statement changes. For a query, the outermost of the package's own, or else all that it reads."""
+    """The tables that a statement changes. For a query, the package's outermost, or else all that it reads."""
     if changed := [name for name in re.findall(r"(?:INSERT INTO|UPDATE|DELETE FROM) (\w+)", text) if name in OWNERS]:
         return changed
     matches = [match for match in re.finditer(r"\b(?:FROM|JOIN) (\w+)", text) if match[1] in OWNERS]

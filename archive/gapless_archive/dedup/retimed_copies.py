@@ -70,7 +70,8 @@ def squeezed(digests: Column) -> Mask:
     first = digests[order[np.repeat(starts, run_lengths(starts, len(digests)))]]
     # Under a frozen clock the source's time would not tell one update from another.
     found[order] = (first["flags"] & Flag.RETIMED == 0) & (first["time"] != digests["own"][order])
-    return found & (digests["flags"] & Flag.RETIMED != 0)
+    found &= digests["flags"] & Flag.RETIMED != 0
+    return found
 
 
 def _better_timed_elsewhere(digests: Column, duplicates: Mask) -> list[int]:
