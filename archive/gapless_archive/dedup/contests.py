@@ -121,3 +121,11 @@ def decide(
         if not overlap.primary.cause and not handover:
             decision.undecided[places[duplicates & (arrivals(rows) > now - holders.SETTLE_NS)]] = True
     return final
+
+
+def in_own_gaps(samples: Samples, spans: dict[int, list[Span]]) -> Mask:
+    """Of re-timed samples of these channels, those that came when their holder did not cover the channel."""
+    positions, found = owners(samples.rows)[0], np.zeros(len(samples), bool)
+    for position, places in by_position(positions, stable_order(positions)).items():
+        found[places] = holders.uncovered(samples.rows.take(places), spans[position], strictly=True)[0]
+    return found

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gapless_archive.dedup.digests import digests_of
-from gapless_archive.model.columns import Mask
+from gapless_archive.model.columns import Column, Mask
 from gapless_archive.model.results import EARLIEST, LATEST, Handover, Handovers, Span
 from gapless_archive.model.rows import arrivals, is_retained, owners
 from gapless_common.batch import Cause
@@ -44,17 +44,25 @@ def silent_since(spans: Sequence[Span], not_before: int) -> int:
     return min((span.reach for span in spans if not span.cause and span.reach > not_before), default=LATEST)
 
 
+def uncovered(rows: Rows, spans: Sequence[Span], *, strictly: bool = False) -> tuple[Mask, Column]:
+    """Which re-timed samples came when their holder did not cover the channel, and where its span before each ends."""
+    sessions, time = owners(rows)[1], rows["time"]
+    outside, ended = rows["flags"] & Flag.RETIMED != 0, np.full(len(rows), EARLIEST)
+    for span in spans:
+        begun = (sessions == span.session) & (time >= span.opened)
+        outside &= ~begun | (
+            time > (LATEST if not span.cause else span.reach if strictly else last_moment(span, spans))
+        )
+        ended[begun] = span.reach
+    return outside, ended
+
+
 def strays(rows: Rows, spans: Sequence[Span]) -> Iterator[tuple[Span, Mask]]:
     """Re-timed samples that came when their holder did not cover the channel, with each span that did.
 
     Such a sample was read by an audit or has waited, so it may be older than what the other holder has by then.
     """
-    sessions, time = owners(rows)[1], rows["time"]
-    outside, ended = rows["flags"] & Flag.RETIMED != 0, np.full(len(rows), EARLIEST)
-    for span in spans:
-        begun = (sessions == span.session) & (time >= span.opened)
-        outside &= ~begun | (time > (last_moment(span, spans) if span.cause else LATEST))
-        ended[begun] = span.reach
+    (outside, ended), time = uncovered(rows, spans), rows["time"]
     for span in spans if outside.any() else ():
         # What an audit has found may be missing from an older subscription too.
         knows = (rows["flags"] & Flag.INITIAL == 0) | (span.opened > ended)

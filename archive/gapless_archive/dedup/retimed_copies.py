@@ -16,24 +16,26 @@ _REPEATED = int(Flag.INITIAL | Flag.REDELIVERED)
 _DELAY_NS = NEAR_NS // 4
 
 
-def time_around(suspects: Column) -> tuple[int, int]:
-    """The first and the last time of the samples that `retimed_copies` needs. If any is `squeezed`, a minute more."""
-    first = suspects["time"] - np.where(suspects["flags"] & _REPEATED, LOOK_BACK_NS, NEAR_NS)
-    return int(first.min()), int(suspects["time"].max()) + NEAR_NS
+def time_around(suspects: Column, uncovered: Mask) -> tuple[int, int]:
+    """The first and the last time of the samples that `retimed_copies` needs."""
+    before = np.where(uncovered | (suspects["flags"] & _REPEATED != 0), LOOK_BACK_NS, NEAR_NS)
+    return int((suspects["time"] - before).min()), int((suspects["time"] + np.where(uncovered, before, NEAR_NS)).max())
 
 
-def retimed_copies(suspects: Column, around: Column) -> Mask:
-    """Both are digests. `around` has the samples that count by the other rules."""
+def retimed_copies(suspects: Column, uncovered: Mask, around: Column) -> Mask:
+    """From digests. `around` has the samples that count by the other rules."""
     key = ["position", "time", "session"]
-    return np.isin(suspects[key], _copies(around)[key])
-
-
-def _copies(digests: Column) -> Column:
-    digests = digests[np.lexsort((digests["session"], digests["time"], digests["position"]))]
+    around = around[np.lexsort((around["session"], around["time"], around["position"]))]
     # A scan that compaction has overtaken meets some twice.
-    digests = digests[
-        run_starts(digests["position"], digests["time"], digests["own"], digests["value"], digests["session"])
-    ]
+    around = around[run_starts(*(around[name] for name in ("position", "time", "own", "value", "session")))]
+    copies = _copies(around)
+    found = np.isin(suspects[key], around[copies][key])
+    if uncovered.any():
+        found |= uncovered & np.isin(suspects[key], _better_timed_elsewhere(around, copies)[key])
+    return found
+
+
+def _copies(digests: Column) -> Mask:
     duplicates, before, after = _sent_again(digests), digests[:-1], digests[1:]
     equal = before[["position", "value", "alarm"]] == after[["position", "value", "alarm"]]
     apart, first_value = after["time"] - before["time"], after["flags"] & Flag.INITIAL != 0
@@ -41,9 +43,7 @@ def _copies(digests: Column) -> Column:
     copied = equal & ((first_value & (apart <= LOOK_BACK_NS)) | from_two) & ~duplicates[:-1]
     duplicates[1:] |= copied
     duplicates[:-1] |= copied & (after["session"] == 0) & (apart <= _DELAY_NS)
-    duplicates[_better_timed_elsewhere(digests, duplicates)] = True
-    found: Column = digests[duplicates]
-    return found
+    return duplicates
 
 
 def _sent_again(digests: Column) -> Mask:
@@ -62,21 +62,23 @@ def _sent_again(digests: Column) -> Mask:
     return duplicates
 
 
-def squeezed(digests: Column) -> Mask:
-    """In a backlog, an update with a useless time is put 1 ns after the one before. It may have come much later."""
-    order = np.lexsort((digests["time"], digests["position"]))
-    times, found = digests["time"][order], np.zeros(len(digests), bool)
-    starts = run_starts(digests["position"][order], times - np.cumsum(np.diff(times, prepend=0) != 0))
-    first = digests[order[np.repeat(starts, run_lengths(starts, len(digests)))]]
-    # Under a frozen clock the source's time would not tell one update from another.
-    found[order] = (first["flags"] & Flag.RETIMED == 0) & (first["time"] != digests["own"][order])
-    found &= digests["flags"] & Flag.RETIMED != 0
+def _better_timed_elsewhere(digests: Column, copies: Mask) -> Column:
+    """A wrong clock that runs still tells one update from another. Of two holders' samples, the earlier counts.
+
+    That is not so for one in a backlog, which was put 1 ns after a sample with a good time and may have come far later.
+    """
+    retimed, times = digests["flags"] & Flag.RETIMED != 0, digests["time"]
+    starts = run_starts(digests["position"], times - np.cumsum(np.diff(times, prepend=0) != 0))
+    squeezed = np.repeat(~retimed[starts], run_lengths(starts, len(digests)))
+    order = np.lexsort((times, squeezed, digests["own"], digests["position"]))
+    ordered = digests[order[(retimed & ~copies)[order]]]
+    starts = run_starts(ordered["position"], ordered["own"])
+    best = ordered[np.repeat(starts, run_lengths(starts, len(ordered)))]
+    # A clock that stands still gives one time to several values, or has no other time near.
+    differs, stamp = ordered[["value", "alarm"]] != best[["value", "alarm"]], ["position", "own"]
+    positions = np.unique(digests[stamp])["position"]
+    runs = np.isin(ordered["position"], positions[1:][np.diff(positions) == 0])
+    found: Column = ordered[
+        runs & ~np.isin(ordered[stamp], ordered[differs][stamp]) & (ordered["session"] != best["session"])
+    ]
     return found
-
-
-def _better_timed_elsewhere(digests: Column, duplicates: Mask) -> list[int]:
-    if not (early := squeezed(digests)).any():
-        return []
-    updates = digests[["position", "own", "value", "alarm"]]
-    timed = set(updates[(digests["flags"] & Flag.RETIMED != 0) & ~early & ~duplicates].tolist())
-    return [place for place in np.flatnonzero(early).tolist() if updates[place].tolist() in timed]

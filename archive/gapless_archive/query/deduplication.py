@@ -18,14 +18,14 @@ from gapless_archive.dedup.contests import (
     contests_of,
     copied_initials,
     decide,
+    in_own_gaps,
     mark_strays,
     unsettled,
 )
 from gapless_archive.dedup.digests import DIGEST, digests_of
 from gapless_archive.dedup.holders import PER_HOLDER, Overlap, work_out
 from gapless_archive.dedup.ordering import by_channel, last_of_each
-from gapless_archive.dedup.redelivery import LOOK_BACK_NS
-from gapless_archive.dedup.retimed_copies import retimed_copies, squeezed, time_around
+from gapless_archive.dedup.retimed_copies import retimed_copies, time_around
 from gapless_archive.dedup.rules import RULES
 from gapless_archive.model.columns import Column, Mask, stable_order
 from gapless_archive.model.errors import DamagedFile
@@ -62,33 +62,26 @@ class Deduplicator:
             return decision
         places = np.flatnonzero((samples.rows["flags"] & Flag.RETIMED != 0) & ~decision.duplicates)
         positions, sessions = (column[places] for column in owners(samples.rows))
-        if len(places := places[np.isin(positions, contested) & (sessions != 0)]):
+        if len(places := places[np.isin(positions, list(contested)) & (sessions != 0)]):
             try:
-                decision.duplicates[places] = await self._retimed_copies(selection, samples[places])
+                decision.duplicates[places] = await self._retimed_copies(selection, samples[places], contested)
             except self._deferred:
                 decision.undecided[places] = True
         return decision
 
-    async def _retimed_copies(self, selection: Selection, samples: Samples) -> Mask:
-        suspects = digests_of(samples)
-        selection, (first, last) = selection.only(suspects["position"]), time_around(suspects)
-        around = await self._counting(selection, first, last)
-        if (await asyncio.to_thread(squeezed, around)).any():
-            around = await self._counting(selection, first, last + LOOK_BACK_NS)
-        return await asyncio.to_thread(retimed_copies, suspects, around)
-
-    async def _counting(self, selection: Selection, first: int, last: int) -> Column:
-        """The digests of the samples that the other rules leave."""
-        found = [np.zeros(0, DIGEST)]
+    async def _retimed_copies(self, selection: Selection, samples: Samples, spans: dict[int, list[Span]]) -> Mask:
+        suspects, around = digests_of(samples), [np.zeros(0, DIGEST)]
+        uncovered = await asyncio.to_thread(in_own_gaps, samples, spans)
 
         async def take_recent(selection: Selection, recent: Samples) -> Mask:
             """Here they still have their sessions, which a scan does not give out."""
-            found.append(digests_of(recent[~(await self._by_rules(selection, recent))[0].duplicates]))
+            around.append(digests_of(recent[~(await self._by_rules(selection, recent))[0].duplicates]))
             return np.ones(len(recent), bool)
 
-        async for flushed in scan(self._tiers, Scan(selection, first, last, find_duplicates=take_recent)):
-            found.append(digests_of(flushed))
-        return np.concatenate(found)
+        wanted = Scan(selection.only(suspects["position"]), *time_around(suspects, uncovered), False, take_recent)
+        async for flushed in scan(self._tiers, wanted):
+            around.append(digests_of(flushed))
+        return await asyncio.to_thread(retimed_copies, suspects, uncovered, np.concatenate(around))
 
     async def _by_neighbours(self, selection: Selection, samples: Samples) -> Mask:
         duplicates, marked = np.zeros(len(samples), bool), np.flatnonzero(samples.rows["other_time"])
@@ -102,21 +95,21 @@ class Deduplicator:
                 duplicates[places] |= rule.copies(suspects, np.concatenate(around))
         return duplicates
 
-    async def _by_rules(self, selection: Selection, samples: Samples) -> tuple[Decision, list[int]]:
-        """With the positions of the channels that have had more than one holder."""
+    async def _by_rules(self, selection: Selection, samples: Samples) -> tuple[Decision, dict[int, list[Span]]]:
+        """With the spans of the channels that have had more than one holder."""
         try:
             decision = Decision(await self._by_neighbours(selection, samples), np.zeros(len(samples), bool))
         except self._deferred:
             decision = Decision(np.zeros(len(samples), bool), samples.rows["flags"] & Flag.REDELIVERED != 0)
         per_holder = np.flatnonzero(samples.rows["flags"] & PER_HOLDER)
         if not len(per_holder := per_holder[owners(samples.rows)[1][per_holder] != 0]):
-            return decision, []
+            return decision, {}
         copied = await asyncio.to_thread(copied_initials, samples, per_holder)
         decision.duplicates[copied] = True
         per_holder = await asyncio.to_thread(unsettled, samples, per_holder[~decision.duplicates[per_holder]], copied)
         now = time.time_ns()
         if not len(per_holder) or not (spans := await self._contested(selection, samples, per_holder, now)):
-            return decision, []
+            return decision, {}
         decision.undecided[await asyncio.to_thread(awaiting_a_holder, samples, per_holder, spans, now)] = True
         await asyncio.to_thread(mark_strays, decision, samples, per_holder, spans, now)
         stored = await load_handovers(self._tiers.database, spans.values())
@@ -132,7 +125,7 @@ class Deduplicator:
             # Compaction may meanwhile have flushed the secondary's samples, which were then taken for the primary's.
             stored = await load_handovers(self._tiers.database, spans.values())
         self.final.update(await asyncio.to_thread(decide, decision, samples, contests, stored, self._worked_out, now))
-        return decision, list(spans)
+        return decision, spans
 
     def _reach_of(self, overlap: Overlap) -> int | None:
         return known.reach if (known := self._worked_out.get(overlap.key)) else None

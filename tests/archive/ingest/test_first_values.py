@@ -218,3 +218,12 @@ async def test_a_backlog_with_useless_times_gives_way_to_the_holder_that_had_it_
     backlog = make_samples("V", [T + 2 * S], [2.0]), ahead([T + 2 * S + n for n in (1, 2, 3)], [3.0, 4.0, 5.0])
     await archive.put(*backlog, closing("V", T + S, "worker lagged"), session="frozen")
     assert await history(archive) == [(0, 1), (2, 2), (2, 3), (6, 4), (8, 5)]
+
+
+@pytest.mark.parametrize("runs", [True, False])
+async def test_an_update_that_reached_one_holder_after_a_stall_is_read_once_if_the_clock_runs(archive, runs):
+    for session, late in (("quick", 0), ("held up", 9)):
+        stamps = [T + 600 * S, T + (600 + 4 * runs) * S]
+        updates = make_samples("V", [T + S, T + (5 + late) * S], [1.0, 2.0], other_time=stamps, flags=Flag.RETIMED)
+        await archive.put(opening("V", T), updates, closing("V", T + 4 * S, "source disconnected"), session=session)
+    assert await history(archive) == [(1, 1), (5, 2), *[(14, 2)] * (not runs)]

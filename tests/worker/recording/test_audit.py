@@ -133,3 +133,12 @@ def test_each_server_is_read_at_its_own_limited_rate_and_no_channel_starves(valu
     for server in "ab":
         times = [time for time, name, _ in rig.audits if name[0] == server]
         assert max(sum(start <= time < start + 1 for time in times) for start in times) <= each_second + 1
+
+
+def test_the_value_that_an_audit_found_is_stored_under_the_time_of_its_read():
+    rig = quiet(names=("x", "busy"))
+    while not rig.sink.auditor.failures:
+        rig.send("busy", 1.0)
+        run(rig, 0.25, 2.0)
+    read = max(at for at, name, _ in rig.audits if name == "x")
+    assert rig.stored("x")[1].time == T0 + round(read * 10**9)

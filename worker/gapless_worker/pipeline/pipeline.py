@@ -90,7 +90,7 @@ class Pipeline:
         self._arrivals.append(np.full(len(samples), now_ns))
         self.waiting_bytes += samples.rows.nbytes + sum(map(len, samples.blobs))
 
-    def add_one(self, handle: int, update: Update, now_ns: int) -> None:
+    def add_one(self, handle: int, update: Update, now_ns: int, *, came_earlier: bool = False) -> None:
         value, time, severity, status, flags, event, declared, receipt = update
         try:
             type_, stored = encode_value(value)
@@ -103,13 +103,14 @@ class Pipeline:
         elif declared and declared < ValueType.FLOAT32 and type_ < ValueType.FLOAT32:
             type_ = declared
         # Stamps keep the order of arrival, but do not stay ahead of a clock that has been set back.
-        self._stamp = self._stamp + 1 if 0 <= self._stamp - now_ns < STEP_NS else now_ns
+        if not came_earlier:
+            now_ns = self._stamp = self._stamp + 1 if 0 <= self._stamp - now_ns < STEP_NS else now_ns
         if time is None:
-            time = self._stamp
+            time = now_ns
         elif time not in _INT64:
             time = _INT64[0 if time < 0 else -1]
         self._singles.append((handle, time, receipt, event, stored, status & 0xFFFFFFFF, flags, severity, type_))
-        self._single_arrivals.append(self._stamp)
+        self._single_arrivals.append(now_ns)
         self.waiting_bytes += ROW.itemsize
 
     def treat(self, now: float, now_ns: int) -> None:

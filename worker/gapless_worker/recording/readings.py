@@ -171,7 +171,9 @@ class Readings:
         for handle, since_ns, update, read_ns in self.auditor.judge():
             reading = self._by_handle[handle]
             self._uncover([reading], since_ns, Cause.SILENT)
-            self.pipeline.add_one(handle, update._replace(flags=update.flags | Flag.INITIAL), read_ns)
+            self.pipeline.add_one(
+                handle, update._replace(flags=update.flags | Flag.INITIAL), read_ns, came_earlier=True
+            )
             self.remark([handle], Topic.AUDIT, _FOUND_SILENT)
             self.disconnected([handle], "its subscription had failed, and is being made again")
             reading.feed.renew(handle, reading.wanted_origin or reading.origin)

@@ -2,7 +2,10 @@
 
 import json
 import math
+import time
 from datetime import datetime
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -17,6 +20,7 @@ from gapless_common.samples import Flag
 from gapless_common.values import encode_value
 from gapless_worker.source import SourceContext, Update
 from gapless_worker.sources.mqtt.broker import Broker
+from gapless_worker.sources.mqtt.inbox import Inbox
 from gapless_worker.sources.mqtt.numbering import Numbering
 from gapless_worker.sources.mqtt.payload import PayloadReader
 from gapless_worker.sources.mqtt.stamps import ZoneCheck
@@ -262,3 +266,15 @@ def test_reused_ids_prove_nothing(packet_ids):
 def test_ids_that_come_round_quickly_are_not_distinct():
     assert not _numbering(range(1, 10_000), 0.001)[0].distinct
     assert _numbering(range(1, 10_000), 0.01)[0].distinct
+
+
+@pytest.mark.parametrize(("age", "retimed"), [(0, True), (600, False)])
+def test_a_current_message_of_any_topic_shows_that_the_backlog_is_over(age, retimed):
+    sink, options = Mock(), MqttOptions.model_validate({"timePath": "t"})
+    sink.child.side_effect = [2, 3]
+    inbox = Inbox(1, "plant/#", options, PayloadReader(options), sink)
+    inbox.begin(session_present=True)
+    for mid, (topic, late) in enumerate((("plant/counter", age), ("plant/behind", 7 * 3600)), 1):
+        payload = json.dumps({"t": time.time() - late}).encode()
+        inbox.take(SimpleNamespace(topic=topic, payload=payload, mid=mid, qos=1, retain=False, dup=False))
+    assert bool(sink.deliver_one.call_args.args[1].flags & Flag.RETIMED) == retimed

@@ -1,12 +1,16 @@
 """The Tango source's rules that need no server."""
 
 import math
+from collections import deque
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gapless_worker.source import Update
+from gapless_worker.sources.tango.attribute import Attribute
 from gapless_worker.sources.tango.counters import Tally
 from gapless_worker.sources.tango.polling import Polling, parse_polling
 from gapless_worker.sources.tango.thresholds import Thresholds
@@ -72,3 +76,16 @@ def test_the_deadband_explains_all_that_the_server_would_not_send(data, absolute
 )
 def test_the_deadband_is_no_wider_than_the_nearer_threshold(last, present, deadband):
     assert Thresholds(2, 5).deadband(last, present, last_was_event=True) == pytest.approx(deadband, 1e-5)
+
+
+@pytest.mark.parametrize("overdue", [False, True])
+def test_an_event_that_comes_while_an_answer_is_overdue_ends_coverage_before_it_is_delivered(overdue):
+    sink, news = Mock(), deque()
+    attribute = Attribute(7, "flow", sink, news)
+    attribute.update(Update(1.0, 1))
+    attribute.vouched_ns, attribute.is_overdue = lambda: 5, lambda: overdue
+    attribute.update(Update(2.0, 2))
+    for _, act in news:
+        act()
+    assert [call[0] for call in sink.method_calls] == ["connected", "deliver_one", *["lagged"] * overdue, "deliver_one"]
+    assert [(call.args[1], call.args[3]) for call in sink.lagged.mock_calls] == [(5, "unverified")] * overdue

@@ -20,6 +20,7 @@ _BACKLOG_NS = 60 * 10**9
 # A broker that has a backlog sends at least this many messages without waiting, and is never silent for this long.
 _LEAST_WINDOW = 10
 _IDLE_SECONDS = 2
+_CURRENT_NS = 2 * 10**9
 _CROWDED = "It matches more topics than source.mqtt.maxTopics. Messages of the others are stored under its own name."
 
 
@@ -121,6 +122,9 @@ class Inbox:
         flags, time_ns, receipt = update.flags, update.time_ns, 0
         if message.retain:
             flags |= Flag.INITIAL
+        elif time_ns and abs(now - time_ns) < _CURRENT_NS:
+            # A broker keeps the order, so its backlog is over.
+            self._draining = False
         if message.dup:
             flags |= Flag.REDELIVERED
         elif not message.retain:

@@ -32,6 +32,8 @@ class Attribute:
         self.tally: Tally | None = None
         # When its device last answered in good time.
         self.vouched_ns: Callable[[], int] = time.time_ns
+        # Whether an answer is overdue now.
+        self.is_overdue: Callable[[], bool] = bool
         # Whether its latest audit was in doubt, and how often it was found silent. An event clears both.
         self.doubted = False
         self.silences = 0
@@ -60,6 +62,9 @@ class Attribute:
         self._tell(setattr, self, "_wants_reading", True)
 
     def update(self, update: Update) -> None:
+        if self.is_overdue():
+            # It has waited. The archive must know that before it prefers this event to another holder's.
+            self.doubt(self.vouched_ns(), time.time_ns(), Cause.UNVERIFIED)
         self._news.append((self, partial(self._update, update, time.time_ns())))
 
     def audited(self, update: Update, thresholds: Thresholds, delay: float) -> None:

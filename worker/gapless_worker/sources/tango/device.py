@@ -55,6 +55,7 @@ class Device(threading.Thread):
         self._event_fault = ""
         # After a silence: from when its gap is yet to be declared, and when the server was heard again.
         self._unverified_ns = self._back_ns = 0
+        self._asked_at = math.inf
         self._has_subscribed = False
         self._proxy: Any = None
         self._admin: Any = None
@@ -130,8 +131,11 @@ class Device(threading.Thread):
     @contextmanager
     def _prompt(self) -> Iterator[None]:
         """For requests that a server answers at once, whatever its devices are doing."""
-        began = time.monotonic()
-        yield
+        began = self._asked_at = time.monotonic()
+        try:
+            yield
+        finally:
+            self._asked_at = math.inf
         if time.monotonic() - began > LATE_SECONDS:
             self._unverified_ns, self._back_ns = self._unverified_ns or self.answered_ns, time.time_ns()
 
@@ -169,6 +173,7 @@ class Device(threading.Thread):
             configuration = self._proxy.get_attribute_config(attribute.name)
             watch = Watch(attribute, configuration, self._polling.get(attribute.name.lower()), self._on_silence)
             attribute.vouched_ns = lambda: self._unverified_ns or self.answered_ns
+            attribute.is_overdue = lambda: time.monotonic() - self._asked_at > LATE_SECONDS
             watch.subscribe(self._proxy, self._name, max(SETTLE_SECONDS, self._settled_at - time.monotonic()))
         except _CONNECTION_ERRORS:
             raise
@@ -228,7 +233,9 @@ class Device(threading.Thread):
         for watch in self._watches.values():
             watch.deaf_until = math.inf
         for attribute in self.attributes:
-            # Events that were sent before the device was lost need not have arrived.
+            # Events that were sent before the device was lost need not have arrived, and its polling may have stopped.
+            polling = self._polling.get(attribute.name.lower())
+            due_ns = polling.last_ns + round(polling.period * 1e9) if polling and polling.running else 0
             balanced_ns = attribute.tally.balanced_ns if attribute.tally else 0
-            attribute.fail(reason, min(self.answered_ns, balanced_ns or self.answered_ns))
+            attribute.fail(reason, min([self.answered_ns, *filter(None, [balanced_ns, due_ns])]))
         self.answered_ns = 0
