@@ -109,8 +109,9 @@ def test_getting_started_works_as_it_is_written(tmp_path):
     start, ioc, reads = blocks("sh", pages=[ROOT / "docs/get-started.md"])
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     script = f"""ip link set lo up
+        unset ${{!EPICS_@}}
         {start.splitlines()[-1]} >up.log 2>&1 &
-        sleep infinity | {ioc.strip()} >ioc.log 2>&1 &
+        sleep infinity | ({ioc}) >ioc.log 2>&1 &
         until gapless why DEMO:COUNTER 2>&1 | grep -q 'Last sample.*ago'; do sleep 0.5; done
         set -e
         {reads}"""
