@@ -71,7 +71,7 @@ def measure(channels, workers):
     assert fleet.core.changes.tally["Active"] == channels
     replanning = []
     for lost in list(fleet.workers)[:5]:
-        orphans = len(fleet.core.replicas.workers[lost].holds)
+        orphans = len(fleet.core.roster.workers[lost].holds)
         fleet.handle(StreamBroke(lost, 1))
         fleet.now += Timing.broken_stream
         began = time.perf_counter()
