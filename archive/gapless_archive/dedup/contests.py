@@ -68,12 +68,12 @@ def awaiting_a_holder(samples: Samples, per_holder: Column, spans: dict[int, lis
 
 
 def mark_strays(
-    decision: Decision, samples: Samples, per_holder: Column, spans: dict[int, list[Span]], now: int
+    decision: Decision, samples: Samples, per_holder: Column, spans: dict[int, list[Span]], stored: Handovers, now: int
 ) -> None:
     positions, retimed = owners(samples.rows)[0], per_holder[samples.rows["flags"][per_holder] & Flag.RETIMED != 0]
     for position, places in by_position(positions, retimed[stable_order(positions[retimed])]).items():
         rows = samples.rows.take(places)
-        for span, duplicates in holders.strays(rows, spans[position]) if position in spans else ():
+        for span, duplicates in holders.strays(rows, spans[position], stored) if position in spans else ():
             decision.duplicates[places[duplicates]] = True
             if not span.cause:
                 decision.undecided[places[duplicates & (rows["time"] > now - holders.SETTLE_NS)]] = True

@@ -57,7 +57,7 @@ def uncovered(rows: Rows, spans: Sequence[Span], *, strictly: bool = False) -> t
     return outside, ended
 
 
-def strays(rows: Rows, spans: Sequence[Span]) -> Iterator[tuple[Span, Mask]]:
+def strays(rows: Rows, spans: Sequence[Span], handovers: Handovers) -> Iterator[tuple[Span, Mask]]:
     """Re-timed samples that came when their holder did not cover the channel, with each span that did.
 
     Such a sample was read by an audit or has waited, so it may be older than what the other holder has by then.
@@ -66,6 +66,9 @@ def strays(rows: Rows, spans: Sequence[Span]) -> Iterator[tuple[Span, Mask]]:
     for span in spans if outside.any() else ():
         # What an audit has found may be missing from an older subscription too.
         knows = (rows["flags"] & Flag.INITIAL == 0) | (span.opened > ended)
+        # Compaction may have left out this span's copy in its favour.
+        for own in (own for own in spans if (own.id, span.id) in handovers):
+            knows &= (owners(rows)[1] != own.session) | (time > handovers[own.id, span.id].last)
         yield span, outside & (ended > EARLIEST) & knows & (span.opened <= time) & (time <= span.reach)
 
 

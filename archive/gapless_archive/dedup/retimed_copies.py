@@ -28,19 +28,21 @@ def retimed_copies(suspects: Column, uncovered: Mask, around: Column) -> Mask:
     around = around[np.lexsort((around["session"], around["time"], around["position"]))]
     # A scan that compaction has overtaken meets some twice.
     around = around[run_starts(*(around[name] for name in ("position", "time", "own", "value", "session")))]
-    copies = _copies(around)
+    copies = _copies(around, np.isin(around[key], suspects[uncovered][key]))
     found = np.isin(suspects[key], around[copies][key])
     if uncovered.any():
         found |= uncovered & np.isin(suspects[key], _better_timed_elsewhere(around, copies)[key])
     return found
 
 
-def _copies(digests: Column) -> Mask:
+def _copies(digests: Column, uncovered: Mask) -> Mask:
     duplicates, before, after = _sent_again(digests), digests[:-1], digests[1:]
     equal = before[["position", "value", "alarm"]] == after[["position", "value", "alarm"]]
     apart, first_value = after["time"] - before["time"], after["flags"] & Flag.INITIAL != 0
-    from_two = (before["session"] != after["session"]) & (before["own"] == after["own"]) & (apart <= NEAR_NS)
-    copied = equal & ((first_value & (apart <= LOOK_BACK_NS)) | from_two) & ~duplicates[:-1]
+    from_two = (before["session"] != after["session"]) & (before["own"] == after["own"])
+    # One that came in its holder's gap may have been held up for long.
+    copied = equal & (first_value | from_two) & (apart <= np.where(first_value | uncovered[1:], LOOK_BACK_NS, NEAR_NS))
+    copied &= ~duplicates[:-1]
     duplicates[1:] |= copied
     duplicates[:-1] |= copied & (after["session"] == 0) & (apart <= _DELAY_NS)
     return duplicates

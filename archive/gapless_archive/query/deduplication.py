@@ -111,8 +111,8 @@ class Deduplicator:
         if not len(per_holder) or not (spans := await self._contested(selection, samples, per_holder, now)):
             return decision, {}
         decision.undecided[await asyncio.to_thread(awaiting_a_holder, samples, per_holder, spans, now)] = True
-        await asyncio.to_thread(mark_strays, decision, samples, per_holder, spans, now)
         stored = await load_handovers(self._tiers.database, spans.values())
+        await asyncio.to_thread(mark_strays, decision, samples, per_holder, spans, stored, now)
         contests = await asyncio.to_thread(contests_of, samples, per_holder, spans, stored)
         fresh = [c for c in contests if c.overlap.needs_handover and c.overlap.key not in stored]
         if unknown := [c for c in fresh if self._reach_of(c.overlap) != c.overlap.primary.reach]:

@@ -221,9 +221,23 @@ async def test_a_backlog_with_useless_times_gives_way_to_the_holder_that_had_it_
 
 
 @pytest.mark.parametrize("runs", [True, False])
-async def test_an_update_that_reached_one_holder_after_a_stall_is_read_once_if_the_clock_runs(archive, runs):
+async def test_an_update_that_reached_one_holder_after_a_stall_is_read_once(archive, runs):
     for session, late in (("quick", 0), ("held up", 9)):
         stamps = [T + 600 * S, T + (600 + 4 * runs) * S]
         updates = make_samples("V", [T + S, T + (5 + late) * S], [1.0, 2.0], other_time=stamps, flags=Flag.RETIMED)
         await archive.put(opening("V", T), updates, closing("V", T + 4 * S, "source disconnected"), session=session)
-    assert await history(archive) == [(1, 1), (5, 2), *[(14, 2)] * (not runs)]
+    assert await history(archive) == [(1, 1), (5, 2)]
+
+
+async def test_a_sample_that_a_stored_handover_rests_on_outlasts_its_holders_coverage(archive):
+    def change(at, value):
+        return make_samples("V", [T + at], [value], other_time=T, flags=Flag.RETIMED)
+
+    await archive.put(opening("V", T), change(S, 1.0), change(5 * S + 100, 2.0), session="primary", watermark=T + 5 * S)
+    copies = change(S + 50, 1.0), change(5 * S + 150, 2.0), change(9 * S, 3.0)
+    await archive.put(opening("V", T + 9), *copies, session="secondary", watermark=T + 20 * S)
+    # As a flush stores it that has to leave these samples in PostgreSQL.
+    handover = T + 5 * S, T + 5 * S + 100, T + 5 * S + 150
+    await archive.sql("INSERT INTO handovers SELECT min(id), max(id), $1, $2, $3 FROM spans", *handover)
+    await archive.put(closing("V", T + 5 * S, "worker lagged"), session="primary")
+    assert await history(archive) == [(1, 1), (5, 2), (9, 3)]
