@@ -70,11 +70,14 @@ class Sink(Protocol):
     def heard_ns(self, handle: int) -> int:
         """When the channel last delivered an update or connected. For a loss that has no better known beginning."""
 
-    def audited(self, handle: int, update: Update, *, deadband: float = 0.0, delay: float = 0.0) -> None:
+    def audited(
+        self, handle: int, update: Update, *, deadband: float = 0.0, delay: float = 0.0, read_ns: int = 0
+    ) -> None:
         """The answer to `Source.audit`: the present value, in the form in which it would be delivered.
 
         `deadband`: how far a number may move without the server sending it. Infinite if any change may go unsent.
         `delay`: for a server that samples, the most seconds that it takes to notice a change and send it.
+        `read_ns`: when the answer arrived, if the source has held it back since.
         """
 
     def served_by(self, handles: Sequence[int], origin: str) -> None:

@@ -44,6 +44,12 @@ def test_a_silent_subscription_is_a_gap_back_to_the_last_read_that_agreed():
     assert "audit" in rig.report("x").remarks
 
 
+def test_an_answer_that_the_source_held_back_is_stored_when_it_was_read():
+    rig, read_ns = quiet(), T0 + 33 * 10**9
+    run(rig, 40, 2.0, read_ns=read_ns)
+    assert (rig.values("x"), rig.stored("x")[1].time) == ([1, 2], read_ns)
+
+
 @pytest.mark.parametrize("late", [0, 1, 2.25])
 def test_an_update_in_flight_is_no_failure(late):
     rig = quiet()

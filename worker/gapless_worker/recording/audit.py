@@ -104,9 +104,9 @@ class Auditor:
     def covered_since_ns(self, handle: int) -> int:
         return int(self._state["covered_ns"][handle])
 
-    def answer(self, handle: int, update: Update, deadband: float, delay: float) -> None:
+    def answer(self, handle: int, update: Update, deadband: float, delay: float, read_ns: int) -> None:
         if (question := self._questions.get(handle)) and not question.waiting:
-            question.answer = _Answer(update, deadband, delay, self._clock.now_ns())
+            question.answer = _Answer(update, deadband, delay, read_ns or self._clock.now_ns())
 
     def judge(self) -> list[Failure]:
         """Call it only when all that has reached this process has been through the pipeline."""

@@ -214,8 +214,10 @@ class Readings:
     def heard_ns(self, handle: int) -> int:
         return max(self.pipeline.heard_ns(handle), self.auditor.covered_since_ns(handle))
 
-    def audited(self, handle: int, update: Update, *, deadband: float = 0.0, delay: float = 0.0) -> None:
-        self.auditor.answer(handle, update, deadband, delay)
+    def audited(
+        self, handle: int, update: Update, *, deadband: float = 0.0, delay: float = 0.0, read_ns: int = 0
+    ) -> None:
+        self.auditor.answer(handle, update, deadband, delay, read_ns)
 
     def served_by(self, handles: Sequence[int], origin: str) -> None:
         origin = _fit(origin)

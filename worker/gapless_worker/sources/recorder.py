@@ -116,7 +116,9 @@ class Recorder:
     def heard_ns(self, handle: int) -> int:
         return self._channel(handle).heard_ns
 
-    def audited(self, handle: int, update: Update, *, deadband: float = 0.0, delay: float = 0.0) -> None:
+    def audited(
+        self, handle: int, update: Update, *, deadband: float = 0.0, delay: float = 0.0, read_ns: int = 0
+    ) -> None:
         if read := self._as_read(handle, update):
             self._channel(handle).audits.append(Audited(read, deadband, delay))
 

@@ -57,7 +57,7 @@ class Monitor:
         self._counts: Counter[int] = Counter()
         self._flags_overflows = False
         # What audits have read, and how far the messages must have come before it is passed on.
-        self._readings: deque[tuple[int, Item, Any]] = deque()
+        self._readings: deque[tuple[int, Item, Any, int]] = deque()
 
     def begin(self, handle: int) -> Item:
         item = Item(handle, next(self._keys))
@@ -121,7 +121,7 @@ class Monitor:
         if is_refusal(data):
             self.fail(item, f"the server refuses the node: {data.StatusCode.name}", self.alive_ns(item))
         elif not read_failed(data):
-            self._readings.append((asked_ns - round(self.progress.interval * 1e9), item, data))
+            self._readings.append((asked_ns - round(self.progress.interval * 1e9), item, data, time.time_ns()))
 
     def on_publish(self, result: Any, asked_ns: int) -> None:
         """Raises ConnectionError if the subscription cannot go on."""
@@ -138,10 +138,10 @@ class Monitor:
             self._counts.clear()
         # One that waits for a time in the future has seen the clock set back.
         while self._readings and not self.progress.complete_ns < self._readings[0][0] <= now_ns:
-            _, item, data = self._readings.popleft()
+            _, item, data, read_ns = self._readings.popleft()
             if self.holds(item):
                 delay = item.sampling + self.progress.interval
-                self._sink.audited(item.handle, to_update(data, item.metadata), delay=delay)
+                self._sink.audited(item.handle, to_update(data, item.metadata), delay=delay, read_ns=read_ns)
 
     def _on_changes(self, changes: list[Any], now_ns: int) -> None:
         keys = [change.ClientHandle for change in changes]
