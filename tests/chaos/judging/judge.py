@@ -97,10 +97,15 @@ def without_allowed_repeats(evidence):
 
 
 def judge(evidence, tolerance):
+    """Where values come again, matching as late as the gaps allow can blame losses on the wrong updates."""
+    return min((_judge(evidence, tolerance, late) for late in (True, False)), key=lambda each: len(each.problems))
+
+
+def _judge(evidence, tolerance, late):
     finding, stored = Finding(), without_allowed_repeats(evidence)
     finding.repeated, evidence = len(evidence.stored) - len(stored), replace(evidence, stored=stored)
     case = _Case(evidence, tolerance, finding)
-    matches = case.match()
+    matches = case.match(late)
     case.check_losses(set(matches.values()))
     case.check_stamps(matches)
     case.check_instants()
@@ -137,7 +142,7 @@ class _Case:
         if time >= self.evidence.start:
             self.finding.problems.append(Problem(min(time, self.evidence.end), what))
 
-    def match(self):
+    def match(self, late):
         """For each stored sample, by position, the update that it is.
 
         From the end backwards, each is the latest update of its value that comes before the match of the next sample.
@@ -146,7 +151,9 @@ class _Case:
         matches, taken, limit = {}, set(), len(self.published)
         for position, sample in reversed(list(enumerate(self.evidence.stored))):
             same = self.by_value.get(sample.value, [])
-            begun = bisect_left(same, bisect_right(self.began, self.latest(sample) + self.tolerance.edge))
+            begun = bisect_left(
+                same, bisect_right(self.began, (self.latest(sample) if late else sample.time) + self.tolerance.edge)
+            )
             if earlier := min(begun, bisect_left(same, limit)):
                 limit = matches[position] = same[earlier - 1]
                 taken.add(limit)
