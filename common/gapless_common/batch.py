@@ -19,6 +19,8 @@ MAX_VALUE_BYTES = 64 * 2**20
 MAX_BATCH_BYTES = 2 * MAX_VALUE_BYTES
 # Ingest ignores a batch's trace contexts past this many.
 MAX_TRACES = 256
+# A batch's watermark is this long before it was cut: an update that was stamped then may still be on its way.
+MARGIN_NS = 250_000_000
 
 _MAGIC = b"GLB"
 # Magic, version, CRC-32 of all that follows.

@@ -163,6 +163,22 @@ def test_a_stall_of_the_process_is_no_gap_but_a_pause_of_the_machine_is(rig):
     assert rig.marks("x") == [(0, "open"), (19.75, "worker lagged"), (40, "open")]
 
 
+@pytest.mark.parametrize(
+    ("noticed", "heard", "closed"),
+    [(0, None, 0.75), (0.5, None, 0.75), (0, 5, 0.75), (8, 11, 0.75), (0, 0.5, 0.25), (3, None, 13.75)],
+)
+def test_a_connection_that_is_found_lost_after_a_stall_was_lost_when_the_stall_began(rig, noticed, heard, closed):
+    machine = Machine(rig)
+    rig.wait(1)
+    machine.ran += 10
+    rig.time_ns += 10 * SECOND
+    for cut in range(round(noticed * 4)):
+        rig.wait(0.25 * bool(cut))
+    rig.time_ns = T0 + round((11 + noticed) * SECOND)
+    rig.sink.disconnected([rig.handles["x"]], "lost", heard and T0 + round(heard * SECOND))
+    assert rig.marks("x") == [(0, "open"), (closed, "source disconnected")]
+
+
 def test_a_stall_is_a_gap_only_for_updates_that_have_no_time_of_their_own():
     rig = Rig()
     rig.hold("stamped", "frozen", "timeless", "quiet")

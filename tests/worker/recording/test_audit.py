@@ -50,6 +50,18 @@ def test_an_answer_that_the_source_held_back_is_stored_when_it_was_read():
     assert (rig.values("x"), rig.stored("x")[1].time) == ([1, 2], read_ns)
 
 
+def test_an_answer_that_was_held_up_shows_the_failure_and_is_not_stored_as_the_present_value():
+    rig = quiet()
+    while not rig.audits:
+        run(rig, 0.25, 2.0)
+    while len(rig.audits) < 2:
+        run(rig, 0.25)
+    rig.wait(6)
+    rig.sink.audited(rig.handles["x"], Update(2.0, T0))
+    rig.wait(0.25)
+    assert (rig.marks("x")[-1][1], rig.values("x"), rig.added) == ("subscription failed", [1], ["x", "x"])
+
+
 @pytest.mark.parametrize("late", [0, 1, 2.25])
 def test_an_update_in_flight_is_no_failure(late):
     rig = quiet()

@@ -18,6 +18,8 @@ from gapless_worker.source import Update
 GRACE_SECONDS = 2.0
 # A question that has had no answer for this long is dropped.
 _ANSWER_SECONDS = 30.0
+# An answer that takes longer may have been held up, so its value cannot be given a time.
+_PROMPT_NS = 10**9
 _ROUND_SECONDS = 0.5
 # A large value counts against the rate as one more read for each of these.
 _READ_BYTES = 16 * 1024
@@ -41,7 +43,8 @@ class Failure(NamedTuple):
     handle: int
     # The last evidence that the subscription worked.
     since_ns: int
-    update: Update
+    # None if it is not known when the value was read. The new subscription will bring the present one.
+    update: Update | None
     read_ns: int
 
 
@@ -62,6 +65,7 @@ class _Question:
     # The first answer, if it differed from the last update.
     doubt: _Answer | None = None
     waiting: bool = False
+    asked_again_ns: int = 0
 
 
 class Auditor:
@@ -123,13 +127,15 @@ class Auditor:
                 state = self._state[handle]
                 if doubt and self._has_failed(handle, doubt, answer):
                     since_ns = max(question.heard_ns, int(state["covered_ns"]), int(state["agreed_ns"]))
-                    failures.append(Failure(handle, since_ns, answer.update, answer.arrived_ns))
+                    prompt = answer.arrived_ns - question.asked_again_ns <= _PROMPT_NS
+                    failures.append(Failure(handle, since_ns, answer.update if prompt else None, answer.arrived_ns))
                 else:
                     self.agreements += 1
                     # A change that the server had yet to notice then is not vouched for.
                     state["agreed_ns"] = state["asked_ns"] - round(answer.delay * 1e9)
             elif now >= question.due and question.waiting:
                 question.due, question.waiting = now + _ANSWER_SECONDS, False
+                question.asked_again_ns = self._clock.now_ns()
                 again.append(handle)
             elif now >= question.due:
                 del self._questions[handle]

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gapless_common.batch import encode_batch
+from gapless_common.batch import MARGIN_NS, encode_batch
 from gapless_common.samples import ROW, Samples
 from gapless_protos.batch_pb2 import Batch, Description, Match
 from gapless_protos.control_pb2 import Statistics
 from gapless_worker.clock import STEP_NS, Clock
-from gapless_worker.recording.coverage import MARGIN_NS
 from gapless_worker.recording.holds import Holds
 from gapless_worker.recording.pauses import Interruption
 from gapless_worker.recording.readings import BATCH_BYTES, Readings

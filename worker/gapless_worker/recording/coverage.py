@@ -6,9 +6,6 @@ from collections.abc import Iterable
 from gapless_common.batch import Cause
 from gapless_protos.batch_pb2 import Mark
 
-# Coverage is declared only up to this long ago: an update that was stamped then may still be on its way.
-MARGIN_NS = 250_000_000
-
 
 class Coverage:
     def __init__(self) -> None:

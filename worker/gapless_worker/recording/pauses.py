@@ -13,7 +13,7 @@ from typing import NamedTuple
 from gapless_worker.clock import STEP_NS, Clock
 
 # A shorter stall shifts a time of arrival too little to matter.
-_STALL_SECONDS = 1.5
+STALL_SECONDS = 1.5
 # Servers have room for what they send in a shorter time.
 _PAUSE_SECONDS = 3.0
 # Linux's struct tcp_info, up to tcpi_segs_in.
@@ -70,7 +70,7 @@ class PauseWatch:
         # A keep-alive is a little late each time, and one may be about to come.
         paused = now - then > _PAUSE_SECONDS and beats - old_beats < (now - then) * 0.8 - 1.4
         # Under some hypervisors both clocks stand still, and the wall clock is set forward afterwards.
-        return Interruption(now - then > _STALL_SECONDS, paused or step_ns > 0, step_ns)
+        return Interruption(now - then > STALL_SECONDS, paused or step_ns > 0, step_ns)
 
     def _read(self) -> tuple[float, int, int]:
         while True:

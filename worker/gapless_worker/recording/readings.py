@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gapless_common.batch import Cause
+from gapless_common.batch import MARGIN_NS, Cause
 from gapless_common.metadata import Metadata
 from gapless_common.remarks import Topic
 from gapless_common.resources.subscription import Recipe
@@ -17,8 +17,9 @@ from gapless_common.samples import Flag, Samples
 from gapless_worker.clock import Clock
 from gapless_worker.pipeline.pipeline import Pipeline
 from gapless_worker.recording.audit import Auditor
-from gapless_worker.recording.coverage import MARGIN_NS, Coverage
+from gapless_worker.recording.coverage import Coverage
 from gapless_worker.recording.feed import Feed
+from gapless_worker.recording.pauses import STALL_SECONDS
 from gapless_worker.source import Update
 
 # A batch is cut early at this size.
@@ -74,6 +75,8 @@ class Readings:
         self._by_handle: dict[int, Reading] = {}
         self._free: list[int] = []
         self._delays: list[_Delay] = []
+        # When this process last began to stand still, and when it had caught up.
+        self._stall_ns = (0, 0)
         # Those of which the Master should hear. Whoever reports them empties it.
         self.changed: dict[Reading, None] = {}
         self.described: defaultdict[Metadata, list[str]] = defaultdict(list)
@@ -142,6 +145,7 @@ class Readings:
 
     def stalled(self) -> None:
         """This process has stood still since the watermark."""
+        self._note_stall()
         self._delay((r for r in self._by_handle.values() if not r.parent), self.watermark_ns, Cause.LAGGED)
 
     def doubt_arrivals(self) -> None:
@@ -171,9 +175,9 @@ class Readings:
         for handle, since_ns, update, read_ns in self.auditor.judge():
             reading = self._by_handle[handle]
             self._uncover([reading], since_ns, Cause.SILENT)
-            self.pipeline.add_one(
-                handle, update._replace(flags=update.flags | Flag.INITIAL), read_ns, came_earlier=True
-            )
+            if update:
+                found = update._replace(flags=update.flags | Flag.INITIAL)
+                self.pipeline.add_one(handle, found, read_ns, came_earlier=True)
             self.remark([handle], Topic.AUDIT, _FOUND_SILENT)
             self.disconnected([handle], "its subscription had failed, and is being made again")
             reading.feed.renew(handle, reading.wanted_origin or reading.origin)
@@ -200,7 +204,7 @@ class Readings:
         for reading in readings:
             reading.connected, reading.reason = False, reason
         self.pipeline.meter.set_connected(np.array([reading.handle for reading in readings], np.intp), False)
-        self._uncover(readings, (since_ns or self._clock.now_ns()) - MARGIN_NS, Cause.DISCONNECTED)
+        self._uncover(readings, self._last_good_ns(since_ns or self._clock.now_ns()), Cause.DISCONNECTED)
         self._note(readings)
 
     def lagged(self, handles: Sequence[int], from_ns: int, to_ns: int, cause: Cause = Cause.LAGGED) -> None:
@@ -283,6 +287,20 @@ class Readings:
 
     def _delay(self, readings: Iterable[Reading], since_ns: int, cause: Cause) -> None:
         self._delays.append(_Delay(set(readings), since_ns, cause, self._clock.now() + _CATCH_UP_SECONDS))
+
+    def _note_stall(self) -> None:
+        """Stalls in quick succession are one, since the process may not have caught up between them."""
+        began_ns, ended_ns = self._stall_ns
+        began_ns = began_ns if began_ns <= self.watermark_ns < ended_ns else self.watermark_ns
+        self._stall_ns = began_ns, self._clock.now_ns() + round(_CATCH_UP_SECONDS * 1e9)
+
+    def _last_good_ns(self, heard_ns: int) -> int:
+        """What a source reads after a stall may have been sent, and its connection lost, as the stall began."""
+        # A source may wake before the next batch is cut.
+        if self._clock.now_ns() - self.watermark_ns - MARGIN_NS > STALL_SECONDS * 1e9:
+            self._note_stall()
+        began_ns, ended_ns = self._stall_ns
+        return began_ns if began_ns < heard_ns - MARGIN_NS < ended_ns else heard_ns - MARGIN_NS
 
     def _is_known(self, handle: int) -> bool:
         """Whether another reading records the topic, so that the message which its broker retains is no news."""
