@@ -21,6 +21,7 @@ from gapless_archive.model.results import EARLIEST, LATEST
 from gapless_archive.model.rows import arrivals, own_times
 from gapless_archive.query.lookup import last_samples
 from gapless_archive.query.tiers import Tiers, until_it_holds
+from gapless_common.batch import MARGIN_NS
 from gapless_common.samples import Flag, Samples, channel_key, new_rows
 from gapless_protos.batch_pb2 import Batch, Mark
 
@@ -62,7 +63,7 @@ class FirstValues:
             # Only a channel's first sample in a batch can be a holder's first.
             places = np.intersect1d(places, np.unique(rows["channel"], return_index=True)[1])
         is_old = are_old(rows, batch)
-        stale, stale_times = await self._stale(samples, places[is_old[places]], batch)
+        stale, stale_times = await self._stale(samples, places[is_old[places]], batch, floors)
         places, ids, reach, unsettled = await self._after_others(rows, places[~is_old[places]])
         last, reach = await self._preceding(ids, samples[places], reach)
         comparison = compare(samples[places], last, reach, unsettled)
@@ -81,23 +82,25 @@ class FirstValues:
         keep[places[comparison.repeat]] = False
         return contents._replace(samples=samples[keep])
 
-    async def _stale(self, samples: Samples, places: Column, batch: Batch) -> tuple[Column, Column]:
+    async def _stale(
+        self, samples: Samples, places: Column, batch: Batch, floors: dict[int, Floor]
+    ) -> tuple[Column, Column]:
         """Those old samples that come from a clock which is wrong, and not from a backlog, with their new times."""
         if not len(places):
             return places, places
         ids = (await self._tiers.refresh()).find(np.ascontiguousarray(samples.rows["channel"][places]))
-        places, last = places[ids >= 0], await self._last(ids[ids >= 0])
+        places, ids = places[ids >= 0], ids[ids >= 0]
+        # It came in the time of this batch, and not before its channel was connected.
+        opened = {channel_key(name): m.time_ns for m in reversed(batch.marks) if not m.cause for name in m.channels}
+        keys = samples.rows["channel"][places].tolist()
+        arrived = np.array([max(batch.watermark_ns, opened.get(key, 0)) for key in keys], np.int64)
+        # A holder that was cut off delivers late, when another may have stored what came afterwards.
+        cut = max([batch.watermark_ns + MARGIN_NS, *arrived.tolist(), *(floor.time for floor in floors.values())])
+        last = await self._last(ids, cut)
         own, last_time = samples.rows["time"][places], last.rows["time"]
         frozen = (own == last_time) & ~same_values(samples[places], last)
         wrong = (frozen | (last.rows["flags"] & Flag.RETIMED != 0)) & (own <= last_time)
-        wrong &= last_time < batch.watermark_ns + LAG_NS
-        if not wrong.any():
-            return places[wrong], last_time[wrong]
-        # It came in the time of this batch, and not before its channel was connected.
-        opened = {channel_key(name): m.time_ns for m in reversed(batch.marks) if not m.cause for name in m.channels}
-        keys = samples.rows["channel"][places[wrong]].tolist()
-        arrived = np.array([max(batch.watermark_ns, opened.get(key, 0)) for key in keys], np.int64)
-        return places[wrong], np.maximum(last_time[wrong] + 1, arrived)
+        return places[wrong], np.maximum(last_time + 1, arrived)[wrong]
 
     async def _after_others(self, rows: Column, places: Column) -> tuple[Column, Column, Column, Mask]:
         """Those repeated values that need comparing, and their channels' ids.

@@ -94,6 +94,20 @@ async def test_a_kept_message_under_a_frozen_clock_does_not_go_into_the_past(arc
     assert await history(archive) == [*[(0, 1), (20, 2)][:before], (200, 3)]
 
 
+@pytest.mark.parametrize("later", [5, 500])
+async def test_messages_under_a_frozen_clock_that_are_delivered_late_do_not_follow_newer_ones(archive, later):
+    await archive.put(*frozen(1.0, 2.0), session="old")
+    newest = make_samples("V", [at := T + (200 + later) * S], [5.0], other_time=T, flags=Flag.RETIMED)
+    await archive.put(opening("V", at), newest, session="quick", watermark=at)
+    first = opening("V", T + 200 * S), make_samples("V", [T], [3.0])
+    await archive.put(*first, session="cut off", watermark=T + 200 * S)
+    second = make_samples("V", [T + 1], [4.0], other_time=T, flags=Flag.RETIMED)
+    await archive.put(
+        second, closing("V", T + 202 * S, "source disconnected"), session="cut off", watermark=T + 201 * S
+    )
+    assert await history(archive) == [(0, 1), (20, 2), (200, 3), (201, 4), (200 + later, 5)]
+
+
 async def test_a_retained_message_that_is_sent_again_is_not_the_newest(archive):
     updates = make_samples("V", [T + 90 * S, T + 95 * S], [1.0, 2.0])
     await archive.put(opening("V", T), updates, closing("V", T + 100 * S, "stopped"), session="old")
