@@ -67,6 +67,16 @@ def awaiting_a_holder(samples: Samples, per_holder: Column, spans: dict[int, lis
     return places.compress(samples.rows["time"][places] - holders.NEAR_NS // 4 > np.array(since, np.int64)[inverse])
 
 
+def awaiting_originals(samples: Samples, duplicates: Mask, now: int) -> Column:
+    """The places of messages that were sent again and stored under their arrival, and that no stored one precedes.
+
+    A holder that is cut off may have taken them first. Nothing shows that, since its spans are as late as its samples.
+    """
+    places = np.flatnonzero(samples.rows["flags"] & Flag.REDELIVERED)
+    rows = samples.rows.take(places)
+    return places.compress((rows["other_time"] != 0) & (rows["time"] > now - holders.SETTLE_NS) & ~duplicates[places])
+
+
 def mark_strays(
     decision: Decision, samples: Samples, per_holder: Column, spans: dict[int, list[Span]], stored: Handovers, now: int
 ) -> None:

@@ -5,6 +5,7 @@ import time
 import pytest
 
 from gapless_common.batch import Cause
+from gapless_common.receipts import make_receipt
 from gapless_common.samples import Flag
 from gapless_common.values import python_values
 from tests.support.archive import closing, make_samples, opening
@@ -57,6 +58,31 @@ async def test_a_broker_sends_again_the_end_of_what_was_stored(archive, again, n
     repeats = arrived([9 + number / 1000 for number in range(len(again))], again, Flag.REDELIVERED)
     await archive.put(opening("x", LONG_AGO + 9 * S), repeats, session="next", watermark=LONG_AGO + 20 * S)
     await check(archive, [0, 1, 0, *new])
+
+
+@pytest.mark.parametrize("timeless", [False, True])
+async def test_what_a_broker_sent_again_is_not_flushed_before_a_holder_that_was_cut_off_delivers(archive, timeless):
+    base = time.time_ns() - 30 * S
+
+    def messages(seconds, flags=0):
+        samples = arrived(seconds, [1, 2], flags, base)
+        if timeless:
+            samples.rows["flags"], samples.rows["other_time"] = flags, [make_receipt(9, n, new=False) for n in (4, 5)]
+        return samples
+
+    await archive.put(opening("x", base + 5 * S), messages([5, 5.1], Flag.REDELIVERED), session="next")
+    await archive.compact()
+    assert python_values(await archive.read("x")) == [1, 2]
+    taken_over = closing("x", base + 4 * S, Cause.DISCONNECTED)
+    await archive.put(opening("x", base), messages([1, 2]), taken_over, session="cut off")
+    await check(archive, [1, 2])
+
+
+async def test_what_a_broker_sent_again_is_flushed_once_nobody_can_deliver_it_any_more(archive):
+    await archive.put(opening("x", LONG_AGO), arrived([1, 2], [1, 2], Flag.REDELIVERED))
+    await archive.compact()
+    assert await archive.sql("SELECT count(*) FROM pages") == [(0,)]
+    await check(archive, [1, 2])
 
 
 async def test_equal_messages_of_one_holder_are_all_kept(archive):
