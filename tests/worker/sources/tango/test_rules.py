@@ -1,6 +1,7 @@
 """The Tango source's rules that need no server."""
 
 import math
+import time
 from collections import deque
 from unittest.mock import Mock
 
@@ -89,3 +90,18 @@ def test_an_event_that_comes_while_an_answer_is_overdue_ends_coverage_before_it_
         act()
     assert [call[0] for call in sink.method_calls] == ["connected", "deliver_one", *["lagged"] * overdue, "deliver_one"]
     assert [(call.args[1], call.args[3]) for call in sink.lagged.mock_calls] == [(5, "unverified")] * overdue
+
+
+@pytest.mark.parametrize(
+    ("stamp", "balanced", "since"), [(-3, -4, -3), (-3, None, -3), (600, -4, -4), (-9000, -4, -4), (600, None, -20)]
+)
+def test_an_event_that_tango_held_up_does_not_vouch_for_the_time_until_it_arrived(stamp, balanced, since):
+    sink, news, now_ns = Mock(), deque(), time.time_ns()
+    attribute = Attribute(7, "flow", sink, news)
+    attribute.tally = Tally("")
+    attribute.tally.balanced_ns = now_ns + balanced * 10**9 if balanced else 0
+    attribute.update(Update(1.0, now_ns + stamp * 10**9))
+    attribute.fail("no heartbeat", now_ns - 20 * 10**9)
+    for _, act in news:
+        act()
+    sink.disconnected.assert_called_once_with([7], "no heartbeat", now_ns + since * 10**9)

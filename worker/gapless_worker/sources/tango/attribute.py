@@ -68,7 +68,7 @@ class Attribute:
         self._news.append((self, partial(self._update, update, time.time_ns())))
 
     def audited(self, update: Update, thresholds: Thresholds, delay: float) -> None:
-        self._tell(self._audited, update, thresholds, delay)
+        self._tell(self._audited, update, thresholds, delay, time.time_ns())
 
     def missed_events(self) -> None:
         self._tell(self._missed, time.time_ns())
@@ -123,11 +123,11 @@ class Attribute:
         self._arrived_ns, self._loss = arrived_ns, None
         self._sink.deliver_one(self._handle, update)
 
-    def _audited(self, update: Update, thresholds: Thresholds, delay: float) -> None:
+    def _audited(self, update: Update, thresholds: Thresholds, delay: float, read_ns: int) -> None:
         if self._connected and not self._loss:
             last = self._last
             deadband = thresholds.deadband(last.value, update.value, last_was_event=not last.flags & _READ)
-            self._sink.audited(self._handle, update, deadband=deadband, delay=delay)
+            self._sink.audited(self._handle, update, deadband=deadband, delay=delay, read_ns=read_ns)
 
     def _missed(self, noticed_ns: int) -> None:
         if self._connected:
@@ -143,12 +143,16 @@ class Attribute:
     def _fail(self, reason: str, since_ns: int | None, silent_ns: int) -> None:
         """`silent_ns`: since when the device has not answered, if that is long. Later events may have waited."""
         if self._connected or reason != self._reason:
-            # An update that arrived shows that the device was still there.
-            since_ns = max(since_ns, self._arrived_ns) if since_ns and self._connected else None
+            since_ns = max(since_ns, self._sent_ns()) if since_ns and self._connected else None
             earlier = silent_ns if self._connected else 0, self._loss[0] if self._loss else 0
             since_ns = min(filter(None, [since_ns, *earlier]), default=None)
             self._connected, self._reason, self._loss = False, reason, None
             self._sink.disconnected([self._handle], reason, since_ns)
+
+    def _sent_ns(self) -> int:
+        """Up to when the last update shows that the subscription worked. Tango may have held it up for seconds."""
+        stamp_ns, balanced_ns = self._last.time_ns or 0, self.tally.balanced_ns if self.tally else 0
+        return min(self._arrived_ns, max(balanced_ns, stamp_ns if stamp_ns <= self._arrived_ns else 0))
 
 
 def _are_equal(one: Update, other: Update) -> bool:
