@@ -3,9 +3,11 @@
 import asyncio
 import os
 import signal
+import socket
 import time
 
 import numpy as np
+import psutil
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -232,6 +234,20 @@ async def test_a_silent_server_is_lost_from_when_it_was_last_heard(monkeypatch):
             os.kill(ioc.pid, signal.SIGSTOP)
             await reading.until(lambda: not reading["COUNTER:0"].connected)
             assert reading.recorder.losses[-1][1] < time.time_ns() - 2 * 10**9
+
+
+async def test_a_new_connection_to_the_server_does_not_pass_for_one_that_a_gateway_has_kept(monkeypatch):
+    monkeypatch.setattr(source, "SILENCE_SECONDS", 2)
+    with Ioc('record(ao, "quiet") { field(PINI, YES) }', protocol="pva") as ioc:
+        async with Reading("pva", ["quiet"], endpoint=ioc.endpoint) as reading:
+            await reading.connected()
+            channel, heard_ns = reading["quiet"], time.time_ns()
+            await reading.until(lambda: time.time_ns() > heard_ns + 3 * 10**9)
+            [old] = [c for c in psutil.Process().net_connections("tcp") if c.raddr == ("127.0.0.1", ioc.port)]
+            with socket.create_connection(old.raddr), socket.socket(fileno=os.dup(old.fd)) as dropped:
+                dropped.shutdown(socket.SHUT_RDWR)
+                await reading.until(lambda: channel.since_ns)
+            assert channel.since_ns > heard_ns
 
 
 async def test_a_silence_that_the_connection_survives_is_unverified():

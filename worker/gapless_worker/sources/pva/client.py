@@ -101,11 +101,11 @@ class Monitor:
         self.client.release()
 
 
-def connected_servers() -> set[Address]:
-    """p4p does not say whether a channel was lost with its connection, but the process's sockets do."""
+def open_connections() -> set[tuple[Address, int]]:
+    """Each server with the local port. p4p does not say whether a channel was lost with its connection."""
     connections = psutil.Process().net_connections("tcp")
-    peers = (each.raddr for each in connections if each.status == psutil.CONN_ESTABLISHED)
-    return {Address(peer[0].removeprefix("::ffff:"), peer[1]) for peer in peers if peer}
+    ends = ((c.raddr, c.laddr) for c in connections if c.status == psutil.CONN_ESTABLISHED)
+    return {(Address(far[0].removeprefix("::ffff:"), far[1]), near[1]) for far, near in ends if far and near}
 
 
 def _loss(error: Exception) -> Loss:

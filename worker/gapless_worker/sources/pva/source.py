@@ -3,6 +3,7 @@
 import asyncio
 import functools
 import heapq
+import math
 import os
 import time
 from collections import deque
@@ -20,7 +21,7 @@ from gapless_worker.sources.epics.schedule import SearchSchedule
 from gapless_worker.sources.epics.search import Search
 from gapless_worker.sources.epics.sought import Server, report_disconnected
 from gapless_worker.sources.pva.channel import Channel, Stream
-from gapless_worker.sources.pva.client import SILENCE_SECONDS, Client, Loss, Monitor, Reach, connected_servers
+from gapless_worker.sources.pva.client import SILENCE_SECONDS, Client, Loss, Monitor, Reach, open_connections
 from gapless_worker.sources.pva.dialect import PvaDialect
 from gapless_worker.sources.pva.silence import SilenceWatch
 from gapless_worker.sources.pva.structures import UNREADABLE, Reader, scalar_of
@@ -66,7 +67,10 @@ class PvAccessSource(Source):
         self._deadlines: list[tuple[float, int, Monitor]] = []
         # New monitors go to these.
         self._clients: dict[Reach, Client] = {}
-        # Looked up at most once for each poll.
+        # The process's connections, as they were soon after the last monitor began, and when to look again.
+        self._connections: set[tuple[Address, int]] = set()
+        self._connections_due = math.inf
+        # The servers of those that still stand. Looked up at most once for each poll.
         self._connected: set[Address] | None = None
         self._audits, self._silences = Audits(), SilenceWatch(self.sink)
         self._search = Search[Channel](self._plan, PvaDialect(), SearchSchedule(), self.sink, self)
@@ -139,6 +143,8 @@ class PvAccessSource(Source):
             if (channel := self._owners.get(heapq.heappop(self._deadlines)[2])) and not channel.stream:
                 channel.patience = min(2 * channel.patience, _MOST_PATIENCE)
                 self._lose(channel, Loss(f"{channel.server} knows the channel, but has sent no value", True))
+        if self._connections_due <= time.monotonic():
+            self._connections, self._connections_due = open_connections(), math.inf
         self._search.exchange()
         self._silences.ask()
         self._do_chores()
@@ -214,6 +220,7 @@ class PvAccessSource(Source):
             self._search.schedule.sweep()
         channel.stream = Stream(self.sink, channel.handle, channel.target, reader, monitor.queue_size)
         channel.reason, channel.patience = "", FIRST_VALUE_TIMEOUT
+        self._connections_due = min(self._connections_due, time.monotonic() + SILENCE_SECONDS / 4)
         channel.stream.begin(first, self._emptied_ns)
 
     def _lose(self, channel: Channel, loss: Loss) -> None:
@@ -230,7 +237,8 @@ class PvAccessSource(Source):
         if time.time_ns() - heard_ns < (SILENCE_SECONDS - 1) * 10**9:
             return self._emptied_ns
         if self._connected is None:
-            self._connected = connected_servers()
+            # PVXS may have connected again already.
+            self._connected = {server for server, _ in open_connections() & self._connections}
         was_dropped = channel.server is not None and channel.server.address in self._connected
         return max(heard_ns, self._emptied_ns - (self._gateway_notice_ns if was_dropped else SILENCE_SECONDS * 10**9))
 
