@@ -129,6 +129,7 @@ class Core:
             if forgettable and self.claims.channels.get(channel.name) is channel:
                 del self.claims.channels[channel.name]
         if not self._queue:
+            self._reconciler.begin_handovers()
             self.claims.review_probations()
             self.changes.notices += self._bulletins.take_due()
         full = {worker for worker in self.roster.workers.values() if worker.wanted >= worker.capacity}
@@ -175,7 +176,7 @@ class Core:
                 self.roster.joined(worker)
         if report.draining and not worker.draining:
             self.roster.drain(worker)
-        if report.complete and not link.queued and not link.in_flight and report.digest != worker.digest:
+        if report.complete and link.is_idle and report.digest != worker.digest:
             message = f"{worker.name} does not hold what the Master thought, and will list its channels again"
             self.changes.notices.append(Notice("WorkerPool", worker.pool.name, "Drift", message, warning=True))
             worker.present = False

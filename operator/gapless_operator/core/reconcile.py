@@ -2,7 +2,7 @@
 
 from gapless_common.batch import Cause
 from gapless_operator.core.changes import Changes
-from gapless_operator.core.model.graph import Channel, Claim, Hold
+from gapless_operator.core.model.graph import Channel, Claim, Hold, Worker
 from gapless_operator.core.model.life import Signal, Stage
 from gapless_operator.core.model.link import IF_DOWN
 from gapless_operator.core.model.status import Notice
@@ -20,9 +20,12 @@ class Reconciler:
         self._timing, self._queue, self._changes, self._origins = timing, queue, changes, origins
         # The protocols whose holders must not overlap, as workers have declared them.
         self.resumable: set[str] = set()
+        # Their channels whose old holder has yet to be stopped, each with the next.
+        self._handovers: dict[Channel, Worker] = {}
 
-    def reconcile(self, channel: Channel) -> None:
+    def reconcile(self, channel: Channel, *, hands_over: bool = False) -> None:
         self._queue.wanting.pop(channel, None)
+        self._handovers.pop(channel, None)
         if not channel.holds and self._rehome(channel):
             return
         if self._queue.lasted(channel, "unnamed", not channel.claims, self._timing.unnamed):
@@ -30,10 +33,18 @@ class Reconciler:
         elif channel.claims and channel.claims[0].suspended:
             self._halt(channel, Signal.SUSPEND, Cause.SUSPENDED)
         elif channel.claims:
-            self._record(channel, channel.claims[0])
+            self._record(channel, channel.claims[0], hands_over)
         else:
             # It goes on by its old recipe, so it says nothing of the source that its Subscription has now.
             self._changes.count(channel)
+
+    def begin_handovers(self) -> None:
+        """Messages wait from the old holder's stop to the new one's start, so that must not queue behind other orders.
+
+        A new worker may take seconds over its first. Call this when every channel has been reconciled.
+        """
+        for channel in [channel for channel, worker in self._handovers.items() if worker.link.is_idle]:
+            self.reconcile(channel, hands_over=True)
 
     def _rehome(self, channel: Channel) -> bool:
         """A short cut to what `_record` would do for most of a lost worker's channels, which lose data meanwhile."""
@@ -60,7 +71,7 @@ class Reconciler:
                 hold.worker.stop(hold, cause)
         self._changes.count(channel)
 
-    def _record(self, channel: Channel, claim: Claim) -> None:
+    def _record(self, channel: Channel, claim: Claim, hands_over: bool) -> None:
         channel.advance(Signal.RESUME)
         channel.reason = ""
         holds = [hold for hold in channel.holds if hold.recipe == claim.recipe and not hold.stopping]
@@ -77,7 +88,9 @@ class Reconciler:
         else:
             wanted, enough = self._plan_service(channel, claim, replicas)
         self._order(channel, claim, wanted, exclusive)
-        if wanted and enough:
+        if wanted and enough and exclusive and not (hands_over or wanted[0].recipe) and len(channel.holds) > 1:
+            self._handovers[channel] = wanted[0].worker
+        elif wanted and enough:
             self._release(channel, claim, wanted, exclusive)
         elif not wanted and not any(pool and pool.replicas for pool in (claim.acquirers, claim.validators)):
             # No worker is coming, so a draining one would wait in vain.

@@ -29,6 +29,10 @@ class Link:
     resend_at: float = 0.0
     attempts: int = 0
 
+    @property
+    def is_idle(self) -> bool:
+        return not self.queued and self.in_flight is None
+
     def acknowledge(self, applied: int) -> None:
         if self.in_flight and applied >= self.in_flight.number:
             self.in_flight = None
