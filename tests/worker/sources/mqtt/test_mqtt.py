@@ -17,7 +17,7 @@ from gapless_common.remarks import Topic
 from gapless_common.resources.source import SourceSpec
 from gapless_common.samples import Flag
 from gapless_worker.conformance import Holder, SourceConformance
-from gapless_worker.sources.mqtt import connection
+from gapless_worker.sources.mqtt import connection, inbox
 from gapless_worker.sources.mqtt import source as mqtt_source
 from gapless_worker.sources.mqtt.connection import STALL_SECONDS
 from tests.support.certificates import write_certificate
@@ -132,6 +132,26 @@ async def test_a_move_keeps_messages_of_qos_0(server, worker):
         old.remove(first)
         assert await flush(server, new, second) == [1]
     assert (first.updates[0].flags, second.updates[0].flags) == (0, Flag.INITIAL)
+
+
+@pytest.mark.parametrize("slow", [False, True])
+async def test_a_slow_move_is_a_gap_for_messages_that_will_be_stored_under_their_arrival(
+    server, worker, monkeypatch, slow
+):
+    monkeypatch.setattr(inbox, "_LONGEST_WAIT_NS", 0 if slow else 10**12)
+    monkeypatch.setattr(inbox, "_CURRENT_NS", 10**12)
+    options, topic = {"valuePath": "v", "timePath": "t"}, server.new_topic()
+    async with worker(**options) as old, worker(**options) as new:
+        await begin_hand_over(old, first := await old.connect(f"{topic}/#"))
+        for name, stamp in (("timed", time.time_ns()), ("frozen", 1_600_000_000)):
+            server.send(f"{topic}/{name}", json.dumps({"v": 1, "t": stamp}))
+        await old.until(lambda: len(old.recorder.channels) > 1, "the messages")
+        taken_ns = time.time_ns()
+        await new.connect(first.address)
+        await old.until(lambda: old.has_caught_up(first), "the successor")
+        lags = {channel.address: channel.lags for channel in old.recorder.channels.values() if channel.lags}
+    assert list(lags) == [f"{topic}/frozen"] * slow
+    assert all(since < taken_ns < until for [(since, until)] in lags.values())
 
 
 async def test_a_broker_that_crashes_during_a_move_is_not_taken_for_the_successor(server, worker):

@@ -4,6 +4,7 @@ import time
 import zlib
 from collections import defaultdict
 
+from gapless_common.batch import MARGIN_NS
 from gapless_common.receipts import NEW_SECONDS, make_receipt
 from gapless_common.remarks import Topic
 from gapless_common.resources.source import MqttOptions
@@ -21,6 +22,8 @@ _BACKLOG_NS = 60 * 10**9
 _LEAST_WINDOW = 10
 _IDLE_SECONDS = 2
 _CURRENT_NS = 2 * 10**9
+# A move delays messages by about half of this.
+_LONGEST_WAIT_NS = 3 * 10**9
 _CROWDED = "It matches more topics than source.mqtt.maxTopics. Messages of the others are stored under its own name."
 
 
@@ -51,6 +54,8 @@ class Inbox:
         self._straggler_ns = 0
         # When the channel resumed, as long as nothing shows that the broker dropped a message until then.
         self._resumed_ns: int | None = None
+        # By channel, when the first message was left for the next holder that has no time to be stored under.
+        self._left_ns: dict[int, int] = {}
 
     def begin(self, *, session_present: bool) -> None:
         self._saw_loss, self._draining = False, session_present
@@ -90,6 +95,22 @@ class Inbox:
         self._latest.clear()
         for packet_id in packet_ids:
             self._unacknowledged.pop(packet_id, None)
+
+    def leave(self, message: Message) -> None:
+        """The next holder will take it."""
+        now = time.time_ns()
+        if (
+            not message.retain
+            and abs(now - (self._reader.read(bytes(message.payload), now).time_ns or 0)) > _CURRENT_NS
+        ):
+            self._left_ns.setdefault(self._channel(_topic(message)), now)
+
+    def taken_over(self) -> None:
+        """The next holder stores those messages under their arrival, and cannot know how long they have waited."""
+        now = time.time_ns()
+        for handle, since_ns in self._left_ns.items():
+            if now - since_ns > _LONGEST_WAIT_NS:
+                self._sink.lagged([handle], since_ns - MARGIN_NS, now)
 
     def take(self, message: Message, *, repeated: bool = False) -> bool:
         """`repeated`: a retained message, sent since the subscription was made again. False if it is known."""

@@ -139,6 +139,7 @@ class Session:
             return False
         if not connection.taken_over and not await self._witness.answers():
             return False
+        self._inbox.taken_over()
         await asyncio.sleep(OVERLAP_SECONDS)
         return True
 
@@ -183,7 +184,10 @@ class Session:
 
     def _receive(self, connection: Connection, message: Message) -> None:
         # What is not acknowledged goes to the next holder, but at QoS 0 nothing does.
-        if self._left or ((self._quiet_ns or connection.is_stale) and message.qos):
+        if self._left or (connection.is_stale and message.qos):
+            return
+        if self._quiet_ns and message.qos:
+            self._inbox.leave(message)
             return
         self._connect(connection)
         taken = self._inbox.take(message, repeated=self._resubscribed and message.retain and not message.dup)
