@@ -36,15 +36,18 @@ def retimed_copies(suspects: Column, uncovered: Mask, around: Column) -> Mask:
 
 
 def _copies(digests: Column, uncovered: Mask) -> Mask:
-    duplicates, before, after = _sent_again(digests), digests[:-1], digests[1:]
+    duplicates = _sent_again(digests)
+    rest = np.flatnonzero(~duplicates)
+    before, after = digests[rest[:-1]], digests[rest[1:]]
     equal = before[["position", "value", "alarm"]] == after[["position", "value", "alarm"]]
     apart, first_value = after["time"] - before["time"], after["flags"] & Flag.INITIAL != 0
     from_two = (before["session"] != after["session"]) & (before["own"] == after["own"])
     # One that came in its holder's gap may have been held up for long.
-    copied = equal & (first_value | from_two) & (apart <= np.where(first_value | uncovered[1:], LOOK_BACK_NS, NEAR_NS))
-    copied &= ~duplicates[:-1]
-    duplicates[1:] |= copied
-    duplicates[:-1] |= copied & (after["session"] == 0) & (apart <= _DELAY_NS)
+    near = apart <= np.where(first_value | uncovered[rest[1:]], LOOK_BACK_NS, NEAR_NS)
+    # A broker sends what is new after what it repeats, so a new message there is no copy.
+    copied = equal & (first_value | from_two) & near & ((np.diff(rest) == 1) | (after["flags"] & _REPEATED != 0))
+    duplicates[rest[1:][copied]] = True
+    duplicates[rest[:-1][copied & (after["session"] == 0) & (apart <= _DELAY_NS)]] = True
     return duplicates
 
 

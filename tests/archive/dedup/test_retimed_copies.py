@@ -60,6 +60,13 @@ async def test_a_broker_sends_again_the_end_of_what_was_stored(archive, again, n
     await check(archive, [0, 1, 0, *new])
 
 
+async def test_a_retained_message_that_follows_a_repeat_of_itself_is_no_new_one(archive):
+    await archive.put(opening("x", LONG_AGO), arrived([1], [1]), session="cut off")
+    again = arrived([3], [1], Flag.REDELIVERED), arrived([6], [1], Flag.REDELIVERED | Flag.INITIAL)
+    await archive.put(opening("x", LONG_AGO + 3 * S), *again, arrived([6.001], [2], Flag.REDELIVERED), session="next")
+    await check(archive, [1, 2])
+
+
 @pytest.mark.parametrize("timeless", [False, True])
 async def test_what_a_broker_sent_again_is_not_flushed_before_a_holder_that_was_cut_off_delivers(archive, timeless):
     base = time.time_ns() - 30 * S
