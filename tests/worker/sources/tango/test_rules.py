@@ -3,6 +3,7 @@
 import math
 import time
 from collections import deque
+from types import SimpleNamespace
 from unittest.mock import Mock
 
 import numpy as np
@@ -15,6 +16,7 @@ from gapless_worker.sources.tango.attribute import Attribute
 from gapless_worker.sources.tango.counters import Tally
 from gapless_worker.sources.tango.polling import Polling, parse_polling
 from gapless_worker.sources.tango.thresholds import Thresholds
+from gapless_worker.sources.tango.watch import Watch
 
 quick = settings(max_examples=100, derandomize=True, deadline=None)
 HEAD = "Polled attribute name = Flow\nPolling period (mS) = 3000\nPolling ring buffer depth = 10\n"
@@ -105,3 +107,16 @@ def test_an_event_that_tango_held_up_does_not_vouch_for_the_time_until_it_arrive
     for _, act in news:
         act()
     sink.disconnected.assert_called_once_with([7], "no heartbeat", now_ns + since * 10**9)
+
+
+@pytest.mark.parametrize(("counted", "since"), [(True, 97), (False, 80)])
+def test_a_lost_heartbeat_ends_coverage_when_the_counts_last_agreed(monkeypatch, counted, since):
+    monkeypatch.setattr(time, "time_ns", lambda: 100 * 10**9)
+    sink, news = Mock(), deque()
+    watch = Watch(Attribute(7, "flow", sink, news), None, None, Mock())
+    watch.kind, watch.tally.balanced_ns = "archive", 97 * 10**9 * counted
+    watch.attribute.update(Update(1.0, 1))
+    watch.on_event(SimpleNamespace(err=True, errors=[SimpleNamespace(reason="API_EventTimeout", desc="No heartbeat")]))
+    for _, act in news:
+        act()
+    assert sink.disconnected.call_args.args[2] == since * 10**9

@@ -17,7 +17,6 @@ from gapless_worker.sources.tango.counters import Counters
 from gapless_worker.sources.tango.polling import Polling, parse_polling
 from gapless_worker.sources.tango.values import to_reason
 from gapless_worker.sources.tango.watch import (
-    HEARTBEAT_NS,
     NO_EVENTS,
     RESETTLE_SECONDS,
     RETRY_SECONDS,
@@ -102,7 +101,8 @@ class Device(threading.Thread):
             if not (attributes := self.attributes):
                 return
             if self._event_fault:
-                self.answered_ns = time.time_ns() - HEARTBEAT_NS
+                for watch in self._watches.values():
+                    watch.lose_heartbeat(self._event_fault)
                 raise ConnectionError(f"{NO_EVENTS}: {self._event_fault}")
             if (asked_ns := time.time_ns()) > self.answered_ns + PING_SECONDS * 0.9e9:
                 with self._prompt():

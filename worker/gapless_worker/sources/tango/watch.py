@@ -23,7 +23,7 @@ RETRY_SECONDS = 1.1
 SETTLE_SECONDS = 0.25
 # After the server was lost it takes over a second, until ZeroMQ has connected again.
 RESETTLE_SECONDS = 2.0
-HEARTBEAT_NS = 20 * 10**9
+_HEARTBEAT_NS = 20 * 10**9
 NO_EVENTS = "events do not arrive, though the device answers"
 # Subscribing again may cure one silence. After this many with no event between, the attribute is polled.
 _MOST_SILENCES = 2
@@ -147,6 +147,12 @@ class Watch:
             self.attribute.fail(to_reason(errors), self._read_ns)
             self._has_value, self._read_ns, self.read_at = False, 0, time.time() + RETRY_SECONDS
 
+    def lose_heartbeat(self, reason: str) -> None:
+        """On either thread. Tango notices that late, but where the server counts its events, the counts tell when."""
+        if self.kind:
+            self.deaf_until = math.inf
+            self.attribute.fail(f"{NO_EVENTS}: {reason}", self.tally.balanced_ns or time.time_ns() - _HEARTBEAT_NS)
+
     def on_event(self, event: Any) -> None:
         """On the thread of Tango's event consumer."""
         if not event.err and time.time() < self.deaf_until:
@@ -162,8 +168,7 @@ class Watch:
             return
         elif reason == "API_EventTimeout":
             # Tango may subscribe again, and deliver, before the device's thread has seen this.
-            self.deaf_until = math.inf
-            self.attribute.fail(f"{NO_EVENTS}: {to_reason(event.errors)}", time.time_ns() - HEARTBEAT_NS)
+            self.lose_heartbeat(to_reason(event.errors))
             self._on_silence(to_reason(event.errors))
             return
         elif reason == "API_PollObjNotFound":
