@@ -3,6 +3,7 @@
 import asyncio
 import json
 import secrets
+import select
 import shutil
 import subprocess
 import time
@@ -11,6 +12,7 @@ from datetime import datetime, timedelta, timezone
 
 import numpy as np
 import pytest
+from paho.mqtt.client import CallbackAPIVersion, Client
 
 from gapless_common import receipts
 from gapless_common.remarks import Topic
@@ -152,6 +154,27 @@ async def test_a_slow_move_is_a_gap_for_messages_that_will_be_stored_under_their
         lags = {channel.address: channel.lags for channel in old.recorder.channels.values() if channel.lags}
     assert list(lags) == [f"{topic}/frozen"] * slow
     assert all(since < taken_ns < until for [(since, until)] in lags.values())
+
+
+async def test_a_message_that_is_read_only_after_the_session_was_taken_is_left_to_the_next_holder(server, worker):
+    async with worker() as old:
+        channel = await old.connect(server.new_topic())
+        session = old.source._sessions[next(iter(old.recorder.channels))]
+        # The event loop does not run until the broker has hung up.
+        server.send(channel.address, "1")
+        assert readable(session._connection, select.POLLIN)
+        rival = Client(CallbackAPIVersion.VERSION2, session._client_id, clean_session=False)
+        rival.connect("127.0.0.1", server.port)
+        assert readable(session._connection, select.POLLRDHUP)
+        rival.disconnect()
+        await old.until(lambda: channel.values, "the message")
+    assert (channel.values, channel.updates[0].flags) == ([1], Flag.REDELIVERED)
+
+
+def readable(connection, event):
+    poll = select.poll()
+    poll.register(connection._transport.get_extra_info("socket"), event)
+    return poll.poll(30_000)
 
 
 async def test_a_broker_that_crashes_during_a_move_is_not_taken_for_the_successor(server, worker):

@@ -92,7 +92,7 @@ class Connection(asyncio.Protocol):
         # Called with when the broker was last heard, if it has been slow to answer since.
         self.on_delay: Callable[[int], None] = lambda since_ns: None
         self.session_present = False
-        # The broker ended it while this process stood still, so what is still to be read is of unknown age.
+        # The broker has ended it, so what is still to be read is of unknown age, and the next holder may have it.
         self.is_stale = False
         self.heard_ns: int | None = None
         # False if a v5 broker has said that the session ends with the connection.
@@ -181,7 +181,7 @@ class Connection(asyncio.Protocol):
             async with asyncio.timeout(1):
                 await self._closed.wait()
         if not self._failure:
-            self._note_stall()
+            self._note_end()
             if self._asked_at == math.inf and time.time_ns() - (self.heard_ns or 0) > QUIET_SECONDS * 1e9:
                 self._asked_at = time.monotonic()
                 self._client.ping()
@@ -225,7 +225,7 @@ class Connection(asyncio.Protocol):
         self._closed.set()
 
     def data_received(self, data: bytes) -> None:
-        self._note_stall()
+        self._note_end()
         if not self.is_stale:
             if self.heard_ns and time.monotonic() - self._asked_at > LATE_SECONDS:
                 self.on_delay(self.heard_ns)
@@ -235,8 +235,10 @@ class Connection(asyncio.Protocol):
             if self._client.loop_read():
                 self.abort("the reply is not MQTT of this version")
 
-    def _note_stall(self) -> None:
-        if time.monotonic() - self._tended_at > STALL_SECONDS and self._transport and not self._transport.is_closing():
+    def _note_end(self) -> None:
+        """A session that does not last repeats nothing, so its messages are worth having unless they are old."""
+        stalled = time.monotonic() - self._tended_at > STALL_SECONDS
+        if (stalled or self.session_lasts) and self._transport and not self._transport.is_closing():
             ending = select.poll()
             ending.register(self._transport.get_extra_info("socket"), getattr(select, "POLLRDHUP", select.POLLHUP))
             self.is_stale |= bool(ending.poll(0))
