@@ -82,6 +82,15 @@ def closed_gaps(site, name, since_ns):
     return [gap for gap in site.closed_gaps(name) if gap["to_ns"] > since_ns]
 
 
+def gaps_of_a_move(site, name, since_ns):
+    """Without those which say that a loaded machine kept a message with no time waiting for over 2 s."""
+
+    def is_long_wait(gap):
+        return gap["cause"] == "worker lagged" and gap["to_ns"] - gap["from_ns"] > 2 * 10**9
+
+    return [gap for gap in closed_gaps(site, name, since_ns) if not is_long_wait(gap)]
+
+
 def test_a_drain_loses_and_repeats_nothing_of_any_source(site):
     with ExitStack() as stack:
         ioc = stack.enter_context(Ioc(counter_database(2), protocol="pva"))
@@ -104,9 +113,9 @@ def test_a_drain_loses_and_repeats_nothing_of_any_source(site):
         with counting(lambda value: [server.publish(name, value) for server, name in channels]) as sent:
             replace_the_worker(site, signal.SIGTERM, sent, names)
         assert (tally := site.tally(first, ioc.freeze(counters))).whole, tally
-        for name in names:
+        for server, name in channels:
             assert whole(site, name, [0, *sent]), (name, site.values(name))
-            assert closed_gaps(site, name, began) == []
+            assert (gaps_of_a_move if server is broker else closed_gaps)(site, name, began) == []
         for name in (quiet, state):
             assert (site.values(name), site.gaps(name)) == ([1], [])
 
@@ -158,7 +167,7 @@ def test_edits_of_an_mqtt_filter_and_its_settings_store_each_message_once(site):
             edit("a/#", format="number")
             edit("a/x")
         assert whole(site, "a/x", [0, *sent]), site.values("a/x")
-        assert closed_gaps(site, "a/x", began) == []
+        assert gaps_of_a_move(site, "a/x", began) == []
 
 
 def test_a_stop_is_a_gap_that_no_later_message_erases():

@@ -22,8 +22,8 @@ _BACKLOG_NS = 60 * 10**9
 _LEAST_WINDOW = 10
 _IDLE_SECONDS = 2
 _CURRENT_NS = 2 * 10**9
-# A move delays messages by about half of this.
-_LONGEST_WAIT_NS = 3 * 10**9
+# A move delays messages by 1.5 s at most, unless a machine is overloaded.
+_LONGEST_WAIT_NS = 2 * 10**9
 _CROWDED = "It matches more topics than source.mqtt.maxTopics. Messages of the others are stored under its own name."
 
 
