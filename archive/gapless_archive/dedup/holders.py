@@ -97,7 +97,8 @@ def overlaps(rows: Rows, spans: Sequence[Span], handovers: Handovers) -> Iterato
 
 
 def duplicates_by(overlap: Overlap, rows: Rows, handover: Handover | None) -> Mask:
-    reach, last, cut = handover or (overlap.primary.reach, LATEST, LATEST)
+    # The secondary's rows include those of a later span of its session that has turned out empty.
+    reach, last, cut = handover or (overlap.primary.reach, LATEST, overlap.primary.reach)
     initial, retimed = (rows["flags"] & flag != 0 for flag in (Flag.INITIAL, Flag.RETIMED))
     # A current value that is newer than all the primary stored is one that it has missed or refused.
     # A retained message has no time to compare. If it was sent before, the primary may have left it unstored.

@@ -129,3 +129,13 @@ async def test_a_move_there_and_back_keeps_what_only_the_other_holder_had(archiv
     other = opening("x", LONG_AGO + 5 * S), arrived([5], [2]), closing("x", LONG_AGO + 7 * S, Cause.MOVED)
     await archive.put(*other, session="other")
     await check(archive, [1, 2, 3])
+
+
+async def test_a_sample_in_a_gap_does_not_give_way_to_a_primary_of_long_ago(archive):
+    await archive.put(
+        opening("x", LONG_AGO), arrived([0], [1]), closing("x", LONG_AGO + 20 * S, Cause.LAGGED), session="one"
+    )
+    await archive.put(opening("x", LONG_AGO + S), closing("x", LONG_AGO + 9 * S, Cause.MOVED))
+    doubted = opening("x", LONG_AGO + 50 * S), closing("x", LONG_AGO + 50 * S, Cause.LAGGED)
+    await archive.put(*doubted, arrived([50.1], [2]), opening("x", LONG_AGO + 51 * S), watermark=LONG_AGO + 60 * S)
+    await check(archive, [1, 2])
