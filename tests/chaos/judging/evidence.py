@@ -17,6 +17,8 @@ from tests.chaos.sources import Channel
 INSTANTS = 60
 # A round ends when the counters are back. A connection that was begun during it may wait 4 s more for TCP's next try.
 LINGERING = 5.0
+# Tango's client discards a heartbeat that comes while it is connecting, and 10 s later drops the connection for that.
+LINGERING_IN_TANGO = 15.0
 _SPANS = """SELECT json_agg(json_build_array(channels.name, sessions.name, opened, coalesce(closed, watermark), cause))
             FROM spans JOIN sessions ON sessions.id = session JOIN channels ON channels.id = channel"""
 
@@ -82,6 +84,7 @@ class Run:
     def evidence(self, channel):
         data, gaps, values = (self._answers[channel.name][route] for route in ("data", "gaps", "values"))
         rows = zip(data["time_ns"], data["value"], data["flags"], strict=True)
+        lingering = LINGERING_IN_TANGO if channel.protocol == "tango" else LINGERING
         return Evidence(
             self.start,
             self.end,
@@ -89,7 +92,7 @@ class Run:
             [Stored(ns / 1e9, v, bool(flags & Flag.RETIMED), bool(flags & Flag.REDELIVERED)) for ns, v, flags in rows],
             [Gap(gap["from_ns"] / 1e9, (gap["to_ns"] or math.inf) / 1e9, gap["cause"]) for gap in gaps],
             values,
-            [(r.began, r.ended + LINGERING) for r in self.rounds if may_cost(r, channel)],
+            [(r.began, r.ended + lingering) for r in self.rounds if may_cost(r, channel)],
             self._stalls[channel.protocol],
             channel.replicas,
         )
