@@ -56,8 +56,12 @@ def inherited(own: Sequence[Span], wildcards: Sequence[Span]) -> list[Span]:
     for span in wildcards:
         if span.reach >= (end := refused.get(span.session, span.reach + 1)):
             span = span._replace(reach=end, cause=Cause.QUARANTINED)
-        # Once the holder knows the match, that has spans and gaps of its own.
-        known = (s.opened for s in by_session[span.session] if s.opened >= span.opened or s.reach > span.opened)
+        # Once the holder knows the match, that has spans and gaps of its own. In a move there and back it forgets.
+        known = (
+            s.opened
+            for s in by_session[span.session]
+            if s.opened >= span.opened or (s.reach > span.opened and s.cause != Cause.MOVED)
+        )
         span = span._replace(reach=min(span.reach, max(span.opened, next(known, span.reach))))
         if span.reach >= max(span.opened, first):
             spans.append(span if span.opened >= first else span._replace(opened=first, resumed=False))

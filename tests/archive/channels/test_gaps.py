@@ -136,3 +136,10 @@ async def test_a_wildcard_covers_a_match_only_until_its_holder_knows_it(archive)
     lag = closing("a/b", 30, Cause.LAGGED), opening("a/b", 35)
     await archive.put(opening("a/#", 8), opening("a/b", 20), *lag, session="new", watermark=HEARD)
     assert (await archive.reader.coverage(["a/b"]))[0].gaps == [Gap(30, 35, Cause.LAGGED)]
+
+
+async def test_a_wildcard_that_moves_there_and_back_covers_a_match_that_it_has_yet_to_meet_again(archive):
+    await archive.put(opening(["a/#", "a/b"], 1), Match(wildcard="a/#", channels=["a/b"]))
+    back = closing("a/#", 8, Cause.MOVED), opening("a/#", 8)
+    await archive.put(*back, closing("a/b", 9, Cause.MOVED), opening("a/b", 20), watermark=HEARD)
+    assert (await archive.reader.coverage(["a/b"]))[0].gaps == []
