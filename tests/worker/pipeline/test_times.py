@@ -97,11 +97,14 @@ def test_a_message_whose_time_is_refused_follows_those_that_were_sent_again():
     assert times == [T0 - 12 * SECOND, T0 - 9 * SECOND, T0 - 6 * SECOND, T0 - 6 * SECOND + 1]
 
 
-def test_messages_that_are_sent_again_keep_their_order_when_their_clock_is_corrected():
+@pytest.mark.parametrize("apart", [False, True])
+def test_messages_that_are_sent_again_keep_their_order_when_their_clock_is_corrected(apart):
     rig = Rig()
     rig.hold("x", protocol="mqtt")
     for second in (599, -0.2, -0.1):
         rig.send("x", second, T0 + round(second * SECOND), flags=Flag.REDELIVERED)
+        if apart:
+            rig.wait(0.01)
     rig.wait(0.25)
     assert [sample.time - T0 for sample in rig.stored("x")] == [0, 1, 2]
 

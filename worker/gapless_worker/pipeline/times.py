@@ -33,6 +33,8 @@ class Timekeeper:
         self.skews = Skews()
         # By handle. The time of the last sample as it was stored, and how far the source's clock may be off.
         self._assigned, self._max_skew = np.zeros(0, np.int64), np.zeros(0, np.int64)
+        # Equal to `_assigned` if that is an arrival, or follows one by nanoseconds.
+        self._guessed = np.zeros(0, np.int64)
         # When the last believed sample arrived, if it was old by then, as in a backlog. Otherwise 0.
         self._backlog = np.zeros(0, np.int64)
         # Whether the server may be delivering what it kept, so that an old time says nothing against its clock.
@@ -45,11 +47,11 @@ class Timekeeper:
     def cover(self, size: int) -> None:
         self._assigned, self._max_skew = grown(self._assigned, size), grown(self._max_skew, size)
         self._backlog, self._kept = grown(self._backlog, size), grown(self._kept, size)
-        self.guessed_ns = grown(self.guessed_ns, size)
+        self._guessed, self.guessed_ns = grown(self._guessed, size), grown(self.guessed_ns, size)
         self.skews.cover(size)
 
     def forget(self, handles: Positions) -> None:
-        self._assigned[handles] = self._backlog[handles] = self.guessed_ns[handles] = 0
+        self._assigned[handles] = self._guessed[handles] = self._backlog[handles] = self.guessed_ns[handles] = 0
         self.skews.forget(handles)
 
     def allow(self, handles: Positions, max_skew: float) -> None:
@@ -107,10 +109,11 @@ class Timekeeper:
     def _in_order(self, *columns: list[int]) -> Times:
         """One by one, since each depends on the one before. Only channels with an odd sample come here."""
         times, current, assigned, backlog, guessed = [], -1, 0, 0, 0
-        state: dict[int, tuple[int, int]] = {}
+        state: dict[int, tuple[int, int, int]] = {}
         for handle, time, arrival, fixed, doubted, initial, its_backlog in zip(*columns, strict=True):
             if handle != current:
                 current, assigned, backlog = handle, int(self._assigned[handle]), int(self._backlog[handle])
+                guessed = int(self._guessed[handle])
             # Nor may it go in before one that was stored under its arrival.
             if fixed := fixed and not time <= assigned == guessed:
                 assigned, backlog = (time, its_backlog) if time > assigned else (assigned, backlog)
@@ -124,7 +127,8 @@ class Timekeeper:
                 assigned, backlog = max(arrival, assigned + 1), 0
                 guessed = assigned
             times.append(time if fixed else assigned)
-            state[handle] = assigned, backlog
+            state[handle] = assigned, backlog, guessed
         if state:
-            self._assigned[list(state)], self._backlog[list(state)] = zip(*state.values(), strict=True)
+            handles = list(state)
+            self._assigned[handles], self._backlog[handles], self._guessed[handles] = zip(*state.values(), strict=True)
         return np.array(times, np.int64)
