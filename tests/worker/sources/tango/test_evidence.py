@@ -13,6 +13,7 @@ from gapless_common.batch import Cause
 from gapless_common.remarks import Topic
 from gapless_common.samples import Flag
 from gapless_worker.conformance import Holder
+from gapless_worker.sources.tango.device import Device
 from gapless_worker.sources.tango.watch import Watch
 from tests.support.servers.tango_server import TangoServer
 
@@ -94,6 +95,28 @@ async def test_polling_that_stops_is_a_gap_and_gapless_polls_until_it_resumes(se
             update = await arrival(holder, channel, value)
         assert not update.flags & Flag.FILTERED
         assert (channel.resumed, channel.lags[-2:]) == ([False], lags)
+
+
+async def test_a_first_reading_does_not_go_in_before_the_events_that_it_has_overtaken(server, monkeypatch):
+    address, has_read = server.new_channel(0.0), threading.Event()
+    on_event, readings = Watch.on_event, Device._readings
+
+    def read_after_a_burst(device, watches, source):
+        if watches and not has_read.is_set():
+            server.publish_many([address], [1.0, 2.0, 3.0])
+            yield from readings(device, watches, source)
+            has_read.set()
+        else:
+            yield from readings(device, watches, source)
+
+    monkeypatch.setattr("gapless_worker.sources.tango.device.OVERTAKE_SECONDS", 3)
+    monkeypatch.setattr(Watch, "on_event", lambda watch, event: (has_read.wait(), on_event(watch, event)))
+    monkeypatch.setattr(Device, "_readings", read_after_a_burst)
+    async with Holder(server.spec) as holder:
+        channel = await holder.connect(address)
+        server.publish(address, 4.0)
+        await arrival(holder, channel, 4)
+    assert channel.values == list(range(5))[-len(channel.values) :]
 
 
 @pytest.mark.parametrize("outlasting", [False, True])

@@ -29,6 +29,8 @@ logger = logging.getLogger(__name__)
 # Tango's own heartbeat takes up to 20 s to notice that a device is gone.
 PING_SECONDS = 0.5
 REPLY_SECONDS = 10
+# A reading may overtake older events, which come by another connection. It waits this long, and gives way to any.
+OVERTAKE_SECONDS = 0.15
 # How often the server is asked whether it still polls.
 REPORT_SECONDS = 2.0
 # How often configurations are read again, and attributes without events are asked for them.
@@ -196,10 +198,18 @@ class Device(threading.Thread):
         asked_ns = time.time_ns()
         due = [watch for watch in self._watches.values() if watch.read_at <= asked_ns / 1e9]
         self._counters.begin(self._admin, [w.tally for w in due if w.kind and w.tally not in self._counters.tallies])
+        first_values = []
         # The cache spares the hardware, but how long a stopped one goes on answering is the server's own setting.
         for stalled, source in ((False, tango.DevSource.CACHE_DEV), (True, tango.DevSource.DEV)):
             for watch, reading, errors in self._readings([w for w in due if w.is_stalled == stalled], source):
-                watch.on_reading(reading, errors, asked_ns, self._poll_period)
+                if watch.why_polled or len(errors):
+                    watch.on_reading(reading, errors, asked_ns, self._poll_period)
+                else:
+                    first_values.append((watch, reading))
+        if first_values:
+            time.sleep(OVERTAKE_SECONDS)
+        for watch, reading in first_values:
+            watch.on_reading(reading, (), asked_ns, self._poll_period)
         # What is polled needs no audit.
         quiet = [self._watches[a] for a in audited & self._watches.keys() if not self._watches[a].why_polled]
         for watch, reading, errors in self._readings(quiet, tango.DevSource.CACHE_DEV):
