@@ -24,7 +24,27 @@ def receipts_of(rows: Column) -> Column:
     return np.where(rows["flags"] & TIMED == 0, rows["other_time"], 0)
 
 
-def unacknowledged(suspects: Column, around: Column) -> list[bool]:
+def is_numbered_repeat(rows: Column) -> Mask:
+    found: Mask = (rows["flags"] & Flag.REDELIVERED != 0) & (receipts.numbers(receipts_of(rows)) != 0)
+    return found
+
+
+def unacknowledged(suspects: Column, around: Column) -> Mask:
+    """A broker repeats messages in their order, so whoever stored one of a run has stored those before it too.
+
+    If they stayed without it, an old value would be the newest.
+    """
+    around, key = around[stable_order(around["position"])], ["position", "time"]
+    again, known = is_numbered_repeat(around), np.zeros(len(around), bool)
+    known[again] = _came_before(around[again], around)
+    rising = np.diff(receipts.numbers(around["other_time"])).astype(np.int16) > 0
+    in_run = again[:-1] & again[1:] & rising & (np.diff(around["position"]) == 0) & (np.diff(_streams(around)) == 0)
+    for place in reversed(np.flatnonzero(in_run).tolist()):
+        known[place] |= known[place + 1]
+    return np.isin(suspects[key], around[known][key])
+
+
+def _came_before(suspects: Column, around: Column) -> list[bool]:
     """The same number and value came in the minute before, and the broker has not numbered anew since."""
     earlier, restarts, found = defaultdict(list), _restarts(around), []
     alike = around[np.isin(receipts.numbers(around["other_time"]), receipts.numbers(suspects["other_time"]))]

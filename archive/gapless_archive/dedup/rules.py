@@ -11,7 +11,7 @@ from gapless_archive.dedup.twins import TWIN_NS
 from gapless_archive.model.columns import Column, Mask
 from gapless_archive.model.rows import is_retained
 from gapless_common import receipts
-from gapless_common.samples import Flag, Rows
+from gapless_common.samples import Rows
 
 
 class Rule(NamedTuple):
@@ -24,13 +24,8 @@ class Rule(NamedTuple):
     copies: Callable[[Column, Column], Mask | list[bool]]
 
 
-def _is_numbered_repeat(rows: Rows) -> Mask:
-    found: Mask = (rows["flags"] & Flag.REDELIVERED != 0) & (receipts.numbers(redelivery.receipts_of(rows)) != 0)
-    return found
-
-
 RULES = (
-    Rule(_is_numbered_repeat, redelivery.LOOK_BACK_NS, 0, redelivery.unacknowledged),
+    Rule(redelivery.is_numbered_repeat, redelivery.LOOK_BACK_NS, TWIN_NS, redelivery.unacknowledged),
     Rule(
         lambda rows: receipts.from_new_holders(redelivery.receipts_of(rows)),
         2 * TWIN_NS,

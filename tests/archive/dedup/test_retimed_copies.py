@@ -85,6 +85,22 @@ async def test_what_a_broker_sent_again_is_not_flushed_before_a_holder_that_was_
     await check(archive, [1, 2])
 
 
+@pytest.mark.parametrize("until", [9.15, 99])
+async def test_older_repeats_do_not_stay_behind_when_the_last_of_them_is_recognised(archive, until):
+    def messages(seconds, values, numbers, flags=Flag.REDELIVERED):
+        receipts = [make_receipt(9, number, new=False) for number in numbers]
+        return make_samples("x", [LONG_AGO + round(s * S) for s in seconds], values, other_time=receipts, flags=flags)
+
+    await archive.put(
+        opening("x", LONG_AGO), messages([1, 2], [0, 1], [4, 5], 0), messages([8], [0], [6]), session="one"
+    )
+    # A holder that has only just begun does not yet trust the broker's numbers.
+    await archive.put(messages([7], [0], [0], 0), session="two")
+    await archive.put(messages([9, 9.1, 9.2], [0, 1, 0], [4, 5, 6]), session="three")
+    assert python_values(await archive.read("x", LONG_AGO, LONG_AGO + round(until * S))) == [0, 1, 0, 0]
+    await check(archive, [0, 1, 0, 0])
+
+
 async def test_what_a_broker_sent_again_is_flushed_once_nobody_can_deliver_it_any_more(archive):
     await archive.put(opening("x", LONG_AGO), arrived([1, 2], [1, 2], Flag.REDELIVERED))
     await archive.compact()
