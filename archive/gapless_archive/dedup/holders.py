@@ -130,7 +130,10 @@ def work_out(overlap: Overlap, moment: int, flushed: Samples, recent: Samples) -
         secondaries = recent[near & (sessions == overlap.secondary.session)]
         if len(copies := secondaries.rows["time"][same_update(secondaries, last)]):
             cut = int(copies[np.argmin(np.abs(copies - time))])
-    own = recent[(sessions == overlap.secondary.session) & (recent.rows["time"] <= moment)]
+    # A first value after the secondary's span is that of its next connection.
+    own = recent[
+        (sessions == overlap.secondary.session) & (recent.rows["time"] <= min(moment, overlap.secondary.reach))
+    ]
     newest = own[np.argsort(own.rows["time"], kind="stable")[-1:]]
     first_value = newest.rows["flags"] & PER_HOLDER == Flag.INITIAL | Flag.RETIMED
     if (

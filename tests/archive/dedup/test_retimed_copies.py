@@ -155,3 +155,11 @@ async def test_a_sample_in_a_gap_does_not_give_way_to_a_primary_of_long_ago(arch
     doubted = opening("x", LONG_AGO + 50 * S), closing("x", LONG_AGO + 50 * S, Cause.LAGGED)
     await archive.put(*doubted, arrived([50.1], [2]), opening("x", LONG_AGO + 51 * S), watermark=LONG_AGO + 60 * S)
     await check(archive, [1, 2])
+
+
+async def test_a_later_first_value_that_is_news_does_not_make_an_earlier_one_so(archive):
+    lost = closing("x", LONG_AGO + 10 * S, Cause.DISCONNECTED)
+    await archive.put(opening("x", LONG_AGO), arrived([0], [1], Flag.INITIAL), arrived([1], [2]), lost, session="one")
+    await archive.put(opening("x", LONG_AGO + 2 * S), arrived([2], [1], Flag.INITIAL), arrived([2.001], [2]), lost)
+    await archive.put(opening("x", LONG_AGO + 11 * S), arrived([11], [3], Flag.INITIAL), watermark=LONG_AGO + 20 * S)
+    await check(archive, [1, 2, 3])
