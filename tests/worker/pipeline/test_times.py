@@ -109,6 +109,20 @@ def test_messages_that_are_sent_again_keep_their_order_when_their_clock_is_corre
     assert [sample.time - T0 for sample in rig.stored("x")] == [0, 1, 2]
 
 
+def test_a_message_that_is_sent_again_is_kept_though_it_equals_the_last_since_another_holder_may_have_a_change():
+    rig = Rig()
+    rig.hold("frozen", "good", protocol="mqtt")
+    for value in (0, 1):
+        rig.send("frozen", value, T0 - 100 * SECOND)
+    rig.send("good", 1, T0)
+    rig.wait(5)
+    rig.send("frozen", 1, T0 - 100 * SECOND, flags=Flag.REDELIVERED)
+    rig.send("good", 1, T0, flags=Flag.REDELIVERED)
+    assert [(sample.value, sample.time) for sample in rig.stored("good")] == [(1, T0), (1, T0)]
+    assert rig.values("frozen") == [0, 1, 1]
+    assert rig.stored("frozen")[-1].time == T0 + 5 * SECOND
+
+
 def test_a_value_that_changed_during_a_disconnection_follows_the_last_whatever_its_stamp(rig):
     tick(rig, [-600] * 2)
     rig.wait(100)

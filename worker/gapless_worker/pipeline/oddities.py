@@ -16,14 +16,17 @@ class Oddities:
         self._kinds = np.zeros(0, np.uint16)
         # The last time that the source gave, if a clock can have shown it. Otherwise 0.
         self._given = np.zeros(0, np.int64)
+        # Whether the last sample had the time of the one before.
+        self._frozen = np.zeros(0, np.bool_)
 
     def cover(self, size: int) -> None:
         self.last.cover(size)
         self._kinds, self._given = grown(self._kinds, size), grown(self._given, size)
+        self._frozen = grown(self._frozen, size)
 
     def forget(self, handles: Positions) -> None:
         self.last.forget(handles)
-        self._kinds[handles] = self._given[handles] = 0
+        self._kinds[handles] = self._given[handles] = self._frozen[handles] = 0
 
     def flag(self, runs: Runs, arrival: NDArray[np.int64], keep_repeats: Mask) -> Runs:
         """`keep_repeats`, by handle: an equal message with an equal time is a new sample, not the same one again."""
@@ -36,6 +39,12 @@ class Oddities:
         if frozen.any():
             is_new = keep_repeats[runs.handles] & (rows["flags"] & (Flag.INITIAL | Flag.REDELIVERED) == 0)
             repeated = self.last.repeats(runs, frozen & ~is_new)
+            # Another holder may have stored a change in between, so only the archive can tell whether it is a copy.
+            again = keep_repeats[runs.handles] & (rows["flags"] & (Flag.INITIAL | Flag.REDELIVERED) == Flag.REDELIVERED)
+            # It keeps its time, by which a copy is known, unless the clock stood still before.
+            frozen = frozen & ~(repeated & again & ~runs.shifted(frozen, self._frozen))
+            repeated = repeated & ~again
+        self._frozen[runs.channels] = frozen[runs.ends]
         self.last.remember(runs, runs.ends)
         self.last.rows["other_time"][runs.channels] = arrival[runs.ends]
         self._kinds[runs.channels] = kinds[runs.ends]

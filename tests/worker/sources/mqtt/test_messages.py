@@ -278,3 +278,14 @@ def test_a_current_message_of_any_topic_shows_that_the_backlog_is_over(age, reti
         payload = json.dumps({"t": time.time() - late}).encode()
         inbox.take(SimpleNamespace(topic=topic, payload=payload, mid=mid, qos=1, retain=False, dup=False))
     assert bool(sink.deliver_one.call_args.args[1].flags & Flag.RETIMED) == retimed
+
+
+@pytest.mark.parametrize(("mid", "deliveries"), [(7, 1), (9, 2)])
+def test_a_message_whose_acknowledgement_was_lost_is_known_by_its_packet_id(mid, deliveries):
+    options, sink = MqttOptions(valuePath="v", timePath="t"), Mock()
+    inbox = Inbox(1, "door", options, PayloadReader(options), sink)
+    message = {"topic": "door", "payload": b'{"v": 1, "t": 1600000000}', "qos": 1, "retain": False}
+    inbox.take(SimpleNamespace(**message, mid=7, dup=False))
+    inbox.acknowledged([7])
+    inbox.take(SimpleNamespace(**message, mid=mid, dup=True))
+    assert sink.deliver_one.call_count == deliveries

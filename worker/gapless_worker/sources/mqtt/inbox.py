@@ -36,8 +36,9 @@ class Inbox:
         self._sink = sink
         self._children: dict[str, int] = {}
         self._crowded = False
-        # The hash of each channel's latest message, and of each delivered message that the broker may send again.
-        self._latest: dict[int, int] = {}
+        # The hash and the packet ID of each channel's latest message.
+        self._latest: dict[int, tuple[int, int]] = {}
+        # By packet ID, the hash of each delivered message that the broker may send again.
         self._unacknowledged: dict[int, int] = {}
         self._numbering = Numbering()
         self._previous_ns = 0
@@ -134,10 +135,13 @@ class Inbox:
                 return True
             self._unacknowledged[message.mid] = digest
         handle = self._channel(topic)
-        if message.retain and self._latest.get(handle) == digest:
+        latest, self._latest[handle] = self._latest.get(handle, (None, 0)), (digest, message.mid)
+        if message.retain and latest[0] == digest:
             return True
-        self._latest[handle] = digest
         update = self._reader.read(payload, self._previous_ns if waited and self._previous_ns else now)
+        # Its acknowledgement was lost. One without a time may be an equal message under an ID that is used again.
+        if message.dup and update.time_ns is not None and latest == (digest, message.mid):
+            return True
         if self._wildcard and handle == self._handle:
             update = Update({"topic": topic, "payload": as_it_came(payload)}, update.time_ns, flags=Flag.UNPARSED)
         flags, time_ns, receipt = update.flags, update.time_ns, 0
