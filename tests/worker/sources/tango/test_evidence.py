@@ -97,6 +97,20 @@ async def test_polling_that_stops_is_a_gap_and_gapless_polls_until_it_resumes(se
         assert (channel.resumed, channel.lags[-2:]) == ([False], lags)
 
 
+async def test_a_failed_audit_does_not_count_against_an_attribute_whose_events_were_lost_on_the_way(
+    server, monkeypatch
+):
+    monkeypatch.setattr(Watch, "on_event", lambda watch, event: None)
+    async with Holder(server.spec) as holder:
+        channel = await holder.connect(server.new_channel(0.0))
+        server.publish(channel.address, 1.0)
+        await holder.until(lambda: channel.lags, "the counts to show the loss")
+        await audit(holder, channel)
+        holder.source.remove([handle := handle_of(holder, channel)], for_good=False)
+        holder.source.add({handle: channel.address})
+        assert holder.source._attributes[handle][1].silences == 0
+
+
 async def test_a_first_reading_does_not_go_in_before_the_events_that_it_has_overtaken(server, monkeypatch):
     address, has_read = server.new_channel(0.0), threading.Event()
     on_event, readings = Watch.on_event, Device._readings

@@ -40,6 +40,11 @@ class Tally:
         self._sent = self._received = self._asked_ns = self._rounds_behind = 0
         self._written_off = self._began_late = False
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether the server has lately sent events that have not arrived."""
+        return self._rounds_behind > 0 or self._written_off
+
     def compare(self, received: int, sent: int, asked_ns: int) -> None:
         """`received`: as it was just before the server was asked."""
         if not self.balanced_ns or sent - received <= self._offset:

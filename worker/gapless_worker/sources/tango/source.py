@@ -49,7 +49,9 @@ class TangoSource(Source):
             if handle in self._origins:
                 attribute.keep_to(self._origins.pop(handle))
             if (before := self._removed.pop(handle, None)) and (before[0], before[1].name) == (url, attribute.name):
-                attribute.silences = before[1].silences + before[1].doubted
+                # If its events were sent and lost on the way, polling would only hide that.
+                was_silent = before[1].doubted and not (before[1].tally and before[1].tally.is_behind)
+                attribute.silences = before[1].silences + was_silent
             self._attributes[handle] = url, attribute
             added[url].add(attribute)
         for url, attributes in added.items():
