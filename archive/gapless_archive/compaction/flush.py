@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import IO, NamedTuple
@@ -13,6 +14,7 @@ from gapless_archive.channels.spans import store_handovers
 from gapless_archive.compaction.lease import Lease
 from gapless_archive.compaction.overlap import already_flushed
 from gapless_archive.compaction.sorting import SortBuffer, ahead, sorted_chunks
+from gapless_archive.dedup.contests import awaiting_originals
 from gapless_archive.model.columns import Column, Mask, slices_within
 from gapless_archive.model.errors import DamagedFile
 from gapless_archive.model.results import Handovers
@@ -125,6 +127,7 @@ async def _index_so_far(tiers: Tiers, heads: Sequence[Part], selection: Selectio
 async def _choose(tiers: Tiers, loaded: _Loaded, index: LastValueIndex, *, overtaken: bool) -> _Choice:
     selection, samples, deduplicator = loaded.selection, loaded.samples, Deduplicator(tiers, defers_damage=True)
     duplicates, undecided = await deduplicator.judge(selection, samples)
+    undecided[awaiting_originals(samples, duplicates, time.time_ns())] = True
     flushed, perhaps_flushed = await already_flushed(tiers, selection, samples, index, retimed_too=overtaken)
     undecided[perhaps_flushed] = True
     new = ~(duplicates | undecided)

@@ -14,7 +14,6 @@ from gapless_archive.dedup.contests import (
     Contest,
     Decision,
     awaiting_a_holder,
-    awaiting_originals,
     by_position,
     contests_of,
     copied_initials,
@@ -59,14 +58,8 @@ class Deduplicator:
     async def judge(self, selection: Selection, samples: Samples) -> Decision:
         """`channel` is the position and the session. Raises Moved."""
         decision, contested = await self._by_rules(selection, samples)
-        if contested:
-            await self._mark_retimed_copies(decision, selection, samples, contested)
-        decision.undecided[awaiting_originals(samples, decision.duplicates, time.time_ns())] = True
-        return decision
-
-    async def _mark_retimed_copies(
-        self, decision: Decision, selection: Selection, samples: Samples, contested: dict[int, list[Span]]
-    ) -> None:
+        if not contested:
+            return decision
         places = np.flatnonzero((samples.rows["flags"] & Flag.RETIMED != 0) & ~decision.duplicates)
         positions, sessions = (column[places] for column in owners(samples.rows))
         if len(places := places[np.isin(positions, list(contested)) & (sessions != 0)]):
@@ -74,6 +67,7 @@ class Deduplicator:
                 decision.duplicates[places] = await self._retimed_copies(selection, samples[places], contested)
             except self._deferred:
                 decision.undecided[places] = True
+        return decision
 
     async def _retimed_copies(self, selection: Selection, samples: Samples, spans: dict[int, list[Span]]) -> Mask:
         suspects, around = digests_of(samples), [np.zeros(0, DIGEST)]
